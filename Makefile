@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: live test lint lock
+
+live: .venv/.run
+	@$(BIN)/covsim live $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+lock: .venv/.dev
+	$(BIN)/pip freeze --exclude-editable > requirements.lock
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "covrx needs Python 3.11 or later: try make PYTHON=python3.11")'
+	@$(PYTHON) -m venv .venv
+
+# The locked versions come first. A Python newer than their wheels gets the newest versions that fit it.
+install = @echo "Installing covrx into .venv ..." >&2; \
+	$(BIN)/pip install -q --only-binary :all: -c requirements.lock -e '$(1)' >&2 || $(BIN)/pip install -q -e '$(1)' >&2
+
+.venv/.run: pyproject.toml requirements.lock | $(BIN)/pip
+	$(call install,.)
+	@touch $@
+
+.venv/.dev: pyproject.toml requirements.lock | $(BIN)/pip
+	$(call install,.[dev])
+	@touch $@ .venv/.run

@@ -1,0 +1,1 @@
+"""The emulated cell, and the experiments that score the receiver against it."""

@@ -1,0 +1,85 @@
+"""One live run, from starting the processes to the last grant."""
+
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from emulator import truth
+from emulator.live.children import Child, Children
+from emulator.live.summary import Scoreboard
+from receiver.cell.template import cell_text
+from receiver.feedback import grant
+from receiver.wire import report
+from receiver.wire.envelope import unpack
+from receiver.wire.sockets import Subscriber
+
+_ANY_PORT = "tcp://127.0.0.1:*"
+_LAST_MESSAGES_S = 2.0  # how long messages may still be on their way after their sender has finished
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to run. With no cell file it is the paper's cell."""
+
+    cell_file: Path | None
+    blocks: int
+    emitter_options: Sequence[object]
+    receiver_options: Sequence[object]
+
+
+def run(
+    plan: Plan,
+    board: Scoreboard,
+    stop: threading.Event,
+    say: Callable[[str], None],
+    on_progress: Callable[[int], None],
+) -> Child:
+    """Fill `board`. Returns the emulator, whose last event says how long it took."""
+    with ExitStack() as stack:
+        cell_file = plan.cell_file
+        if cell_file is None:
+            cell_file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covsim-")), "cell.toml")
+            cell_file.write_text(cell_text())
+        children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
+
+        # Each process binds a free port and says which. Nothing is sent until we subscribe to the truth.
+        emit = ("emit", cell, "--samples", _ANY_PORT, "--blocks", plan.blocks, "--scored")
+        emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options)
+        samples_at = emitter.events["ready"]["samples"]
+        receive = ("run", cell, "--source", samples_at, "--reports", _ANY_PORT)
+        receiver = children.start("receiver", "receiver", *receive, *plan.receiver_options)
+        reports_at = receiver.events["ready"]["reports"]
+        reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
+        answer = ("feedback", cell, "--reports", reports_at, "--grants", _ANY_PORT)
+        feedback = children.start("feedback stage", "receiver", *answer)
+        grants = stack.enter_context(Subscriber(feedback.events["ready"]["grants"], grant.TOPIC, unpack))
+        children.wait_until(lambda: reports.is_connected() and grants.is_connected())
+        truths = stack.enter_context(Subscriber(samples_at, truth.TOPIC, truth.decode))
+
+        ended: dict[Child, float] = {}
+        while board.blocks < plan.blocks or board.grants < board.reports or not board.is_scored:
+            stop.wait(0.02)  # in batches, to leave the cores to the processes that are being timed
+            children.check(may_finish=(emitter, receiver))
+            while drawn := truths.receive(0):
+                board.add_truth(*drawn)
+            while received := reports.receive(0):
+                board.add_report(received)
+            while grants.receive(0):
+                board.grants += 1
+            on_progress(board.blocks)
+
+            for child in (emitter, receiver):
+                if child.has_ended():
+                    ended.setdefault(child, time.monotonic())
+            settled = [child for child, at in ended.items() if time.monotonic() - at > _LAST_MESSAGES_S]
+            if settled and (board.drawn < plan.blocks or settled == [receiver]):
+                raise settled[0].failure()
+            if receiver in settled:
+                board.lose_until(plan.blocks)
+                break
+        children.wait_until(lambda: "finished" in emitter.events, may_finish=(emitter, receiver))
+        return emitter

@@ -1,0 +1,23 @@
+"""Who sent a preamble, and how late: detection at a base station with many antennas."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from receiver.cell import Cell
+    from receiver.detection import Detections, Detector
+
+__all__ = ["Cell", "Detections", "Detector"]
+
+_HOMES = {"Cell": "receiver.cell", "Detections": "receiver.detection", "Detector": "receiver.detection"}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `covrx --help` waits for neither NumPy nor numba."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'receiver' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

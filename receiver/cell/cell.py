@@ -1,0 +1,158 @@
+"""A cell: its array, its devices' preambles, its frame and its detector."""
+
+import hashlib
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, ValidationError
+
+from receiver.cell.preambles import check, derive, read
+from receiver.cell.tables import Detection, Frame, Positive, Radio, Recipe, Table, explain
+from receiver.cell.text import read_text
+from receiver.errors import UserError
+
+
+class Settings(Table):
+    """A cell file's keys. `preambles` is None where they come from an array."""
+
+    antennas: Annotated[int, Field(ge=1, le=65536)]
+    max_delay: Annotated[int, Field(ge=0, le=4096)]
+    edge_snr_db: Annotated[float, Field(ge=-100, le=100)]
+    noise_power: Positive
+    preambles: Recipe | None
+    frame: Frame = Frame()
+    detector: Detection = Detection()
+    radio: Radio = Radio()
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Cell:
+    """What the receiver knows before any sample arrives.
+
+    Load one with `Cell.load`, or give the cell file's keys as keywords and its tables as dicts.
+    `preambles` is then a complex (devices, length) array, or the `[preambles]` table:
+
+        Cell(preambles=array, antennas=16, max_delay=4, edge_snr_db=-6.1, detector={"method": "bcd"})
+
+    A mistake raises `ValueError`.
+    """
+
+    preambles: NDArray[np.complex128]
+    _settings: Settings
+
+    def __init__(self, preambles: ArrayLike | Mapping[str, Any], **keys: Any) -> None:
+        recipe = dict(preambles) if isinstance(preambles, Mapping) else None
+        plain = {key: value.item() if _is_numpy_scalar(value) else value for key, value in keys.items()}
+        try:
+            settings = Settings.model_validate({**plain, "preambles": recipe})
+        except ValidationError as error:
+            raise UserError(explain(error, Settings)) from None
+        array = derive(**settings.preambles.model_dump()) if settings.preambles else check(np.asarray(preambles))
+        array.flags.writeable = False
+        object.__setattr__(self, "preambles", array)
+        object.__setattr__(self, "_settings", settings)
+        if self.period < self.block_length:
+            raise UserError(f"frame.period = {self.period} must be at least a block, {self.block_length}")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a cell file."""
+        path = Path(path)
+        text = read_text(path)
+        try:
+            keys = tomllib.loads(text)
+            table = keys.pop("preambles", None)
+            if not isinstance(table, dict):
+                raise UserError("the [preambles] table is missing: `covrx init` writes a whole file")
+            return cls(_read_preambles(table, path.parent) if "file" in table else table, **keys)
+        except tomllib.TOMLDecodeError as error:
+            raise UserError(f"{path} is not valid TOML: {error}") from None
+        except UserError as error:
+            raise UserError(f"{path}: {error}") from None
+
+    def replace(self, **keys: Any) -> Self:
+        """A copy with some keys changed. A dict changes only the keys that it names in its table."""
+        current = self._settings.model_dump()
+        if current["preambles"] is None:
+            current["preambles"] = self.preambles
+        for key, value in keys.items():
+            merge = isinstance(value, Mapping) and isinstance(current.get(key), dict)
+            current[key] = {**current[key], **value} if merge else value
+        return type(self)(**current)
+
+    @property
+    def antennas(self) -> int:
+        return self._settings.antennas
+
+    @property
+    def devices(self) -> int:
+        return int(self.preambles.shape[0])
+
+    @property
+    def length(self) -> int:
+        """Symbols in a preamble."""
+        return int(self.preambles.shape[1])
+
+    @property
+    def max_delay(self) -> int:
+        """The latest that a preamble can start, in symbols."""
+        return self._settings.max_delay
+
+    @property
+    def edge_snr_db(self) -> float:
+        """The SNR of the weakest device to be heard, per symbol and antenna."""
+        return self._settings.edge_snr_db
+
+    @property
+    def noise_power(self) -> float:
+        """Per symbol, in the stream's units."""
+        return self._settings.noise_power
+
+    @property
+    def block_length(self) -> int:
+        """Samples in a block, for each antenna."""
+        return self.length + self.max_delay
+
+    @property
+    def period(self) -> int:
+        """Samples from one block's start to the next."""
+        return self._settings.frame.period or self.block_length
+
+    @property
+    def offset(self) -> int:
+        """The index of block 0's first sample."""
+        return self._settings.frame.offset
+
+    @property
+    def detector(self) -> Detection:
+        """The `[detector]` table."""
+        return self._settings.detector
+
+    @property
+    def fingerprint(self) -> str:
+        """A short name for the preambles and the period, on which a sender and a receiver must agree."""
+        digest = hashlib.sha256(f"{self.devices}/{self.length}/{self.period}/".encode())
+        digest.update(self.preambles.astype("<c8").tobytes())
+        return digest.hexdigest()[:16]
+
+    def __repr__(self) -> str:
+        names = ("devices", "length", "antennas", "max_delay", "edge_snr_db", "noise_power")
+        return f"Cell({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+
+def _is_numpy_scalar(value: object) -> bool:
+    return isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+
+
+def _read_preambles(table: dict[str, Any], folder: Path) -> NDArray[np.generic]:
+    if others := sorted(table.keys() - {"file"}):
+        raise UserError(f"preambles.file stands alone: remove preambles.{others[0]}")
+    if not isinstance(table["file"], str):
+        raise UserError('preambles.file must be a path in quotes, such as "preambles.npy"')
+    return read(folder / table["file"])

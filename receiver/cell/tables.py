@@ -1,0 +1,96 @@
+"""The tables of a cell file, and the wording of a mistake in one."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from receiver.cell.preambles import Kind
+
+Method = Literal["bcd", "cde"]
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Table(BaseModel):
+    """Strict, so that a mistyped key or a quoted number is an error and not a default."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Recipe(Table):
+    """`[preambles]`, where they come from a seed."""
+
+    devices: Count
+    length: Count
+    kind: Kind = "gaussian"
+    seed: Annotated[int, Field(ge=0)] = 1
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.devices * self.length > 10**8:
+            raise ValueError("preambles.devices times preambles.length must be at most 100,000,000")
+        return self
+
+
+class Frame(Table):
+    """`[frame]`: where blocks lie in the stream, in samples."""
+
+    period: Count | None = None
+    offset: Annotated[int, Field(ge=0)] = 0
+
+
+class Detection(Table):
+    """`[detector]`: the method, and the rule that declares a device."""
+
+    method: Method = "bcd"
+    threshold: Annotated[float, Field(ge=0)] | None = None
+
+
+class Radio(Table):
+    """`[radio]`: the front-end. The receiver takes one sample a symbol, whole delays and no offsets."""
+
+    sample_rate: Positive | None = None
+    samples_per_symbol: Annotated[float, Field(ge=1)] = 1
+    rolloff: Annotated[float, Field(ge=0, le=1)] = 0.35
+    fractional_delay: bool = False
+    max_frequency_offset_hz: Annotated[float, Field(ge=0)] = 0.0
+    remove_dc: bool = False
+
+    @model_validator(mode="after")
+    def _is_supported(self) -> Self:
+        for key in ("samples_per_symbol", "fractional_delay", "max_frequency_offset_hz", "remove_dc"):
+            default = Radio.model_fields[key].default
+            if getattr(self, key) != default:
+                raise ValueError(f"this version supports only radio.{key} = {str(default).lower()}")
+        return self
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> str:
+    """One line for the first mistake. An unknown key goes first: it is often why another is missing."""
+    mistake = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    key = ".".join(map(str, mistake["loc"]))
+    match mistake["type"]:
+        case "extra_forbidden":
+            known = {name.rpartition(".")[2]: name for name in _keys(root)}
+            near = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known, n=1)
+            fix = f"did you mean {known[near[0]]}?" if near else "`covrx init` writes a file with every key"
+            return f"unknown key {key}: {fix}"
+        case "missing":
+            return f"{key} is missing: add it"
+        case "value_error":
+            return str(mistake["ctx"]["error"])
+        case "model_type":
+            return f"{key} must be a table, written [{key}]"
+    return f"{key} = {mistake['input']!r:.40}: {mistake['msg'].removeprefix('Input ')}"
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(prefix + name)
+        kinds: tuple[Any, ...] = (field.annotation, *get_args(field.annotation))
+        for kind in kinds:
+            if isinstance(kind, type) and issubclass(kind, Table):
+                keys += _keys(kind, f"{name}.")
+    return keys

@@ -1,0 +1,52 @@
+"""The commented cell file that `covrx init` writes. With its defaults it is the paper's cell."""
+
+import tomllib
+
+from receiver.cell.cell import Cell
+
+_TEMPLATE = """\
+# A covrx cell. The receiver, the feedback stage and the emulator all read this file.
+
+antennas = {antennas}
+max_delay = {max_delay}  # the latest that a preamble can start, in symbols
+edge_snr_db = -6.1  # the weakest device to be heard, per symbol and antenna
+noise_power = 4.074  # per symbol, in the stream's units (integer full scale is 1)
+
+[preambles]
+devices = {devices}
+length = {length}  # symbols
+kind = "{kind}"  # "gaussian" is the paper's; "qpsk" suits cheap amplifiers
+seed = {seed}
+# Or, in place of those four keys, your own complex (devices, length) array, relative to this file:
+# file = "preambles.npy"
+
+[frame]
+# period = {period}  # samples from one block's start to the next. Default: length + max_delay
+offset = 0  # the index of block 0's first sample
+
+[detector]
+method = "bcd"  # the paper's Algorithm 2; "cde" is its Algorithm 1
+# threshold = 0.12  # declare a device above this share of the edge device's power
+"""
+
+
+def cell_text(
+    antennas: int = 16,
+    devices: int = 200,
+    length: int = 100,
+    max_delay: int = 4,
+    kind: str = "gaussian",
+    seed: int = 1,
+) -> str:
+    """The text of a cell file."""
+    return _TEMPLATE.format(**locals(), period=length + max_delay)
+
+
+def parse(text: str) -> Cell:
+    """The cell that `cell_text` describes."""
+    return Cell(**tomllib.loads(text))
+
+
+def paper_cell() -> Cell:
+    """The cell of the paper's Section IV, with 16 antennas."""
+    return parse(cell_text())

@@ -1,0 +1,103 @@
+"""The `covrx` command. Each command imports what it needs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from receiver import terminal
+from receiver.errors import UserError
+
+app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
+
+CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
+
+
+@app.command()
+def init(
+    file: Annotated[Path, Argument(help="The cell file to write, or - for stdout.")] = Path("cell.toml"),
+    antennas: int = 16,
+    devices: int = 200,
+    length: Annotated[int, Option(help="Symbols in a preamble.")] = 100,
+    max_delay: Annotated[int, Option(help="In symbols.")] = 4,
+    kind: Annotated[str, Option(help="Of the preambles: gaussian or qpsk.")] = "gaussian",
+    seed: Annotated[int, Option(help="Of the preambles.")] = 1,
+    cell: Annotated[
+        Path | None, Option(metavar="FILE", help="Export from this cell file, and write no new one.")
+    ] = None,
+    preambles: Annotated[
+        Path | None, Option(metavar="FILE", help="Export the preambles for a transmitter, as .npy or .mat.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False,
+) -> None:
+    """Write a commented cell file, by default the paper's cell, and export its preambles."""
+    from receiver.cell import Cell, template
+    from receiver.cell.preambles import export
+
+    files = {}
+    if cell is None:
+        text = template.cell_text(antennas, devices, length, max_delay, kind, seed)
+        described = template.parse(text)
+        files[file] = text.encode()
+    elif preambles is None:
+        raise UserError("--cell names a file to export from: add --preambles FILE")
+    else:
+        described = Cell.load(cell)
+    if preambles:
+        files[preambles] = export(described.preambles, preambles.suffix)
+    for path in files:
+        if path.exists() and not force:
+            hint = f", or --cell {path} to export from it" if preambles and path == file else ""
+            raise UserError(f"{path} exists: pass --force to overwrite it{hint}")
+    for path, data in files.items():
+        if str(path) == "-":
+            terminal.write_data(data)
+            continue
+        try:
+            path.write_bytes(data)
+        except OSError as error:
+            raise UserError(f"cannot write {path}: {error.strerror}") from None
+        print(f"Wrote {path}", file=sys.stderr)
+
+
+@app.command()
+def run(
+    cell: CellFile,
+    source: Annotated[str, Option(help="Where samples come from: tcp://HOST:PORT or ipc://PATH.")],
+    reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
+    log: Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")] = None,
+    workers: Annotated[int, Option(min=1, help="Blocks to detect at once.")] = 1,
+    follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
+    max_wait: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="Shed blocks once one has waited this long.")
+    ] = 1.0,
+) -> None:
+    """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
+    stop = terminal.stop_on_signal()
+    terminal.show_events()
+    from receiver.cell import Cell
+
+    described = Cell.load(cell)
+    from receiver.service.run import run
+
+    run(described, source, stop, reports=reports, log=log, workers=workers, follow=follow, max_wait_s=max_wait)
+
+
+@app.command()
+def feedback(
+    cell: CellFile,
+    reports: Annotated[str, Option(metavar="ENDPOINT", help="Where the receiver publishes reports.")],
+    grants: Annotated[str, Option(metavar="ENDPOINT", help="Publish grants here.")],
+) -> None:
+    """Answer each report with a grant: a pilot and a timing advance for each detected device."""
+    stop = terminal.stop_on_signal()
+    terminal.show_events()
+    from receiver.cell import Cell
+    from receiver.feedback.run import run
+
+    run(Cell.load(cell), reports, grants, stop)
+
+
+def main() -> None:
+    terminal.run_app(app, "covrx")

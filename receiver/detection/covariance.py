@@ -1,0 +1,46 @@
+"""The sample covariance Σ̃ = YYᴴ/M, held as a factor F with FFᴴ = Σ̃ and no more columns than rows."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from receiver.detection.kernels.algebra import Matrix
+from receiver.errors import InvalidBlockError, UserError
+
+
+def block_factor(block: ArrayLike, rows: int, antennas: int) -> Matrix:
+    """F of a block. With few antennas that is the block itself, scaled."""
+    samples = _checked(block, (rows, antennas), "a block must be (length + max_delay, antennas)")
+    factor: Matrix = samples * np.float64(antennas**-0.5)
+    if antennas <= rows:
+        return factor
+    covariance = factor @ factor.conj().T
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return covariance_factor(covariance, rows)
+
+
+def covariance_factor(covariance: ArrayLike, rows: int) -> Matrix:
+    """F of a sample covariance, with as many columns as its rank."""
+    given = _checked(covariance, (rows, rows), "a covariance must be square, of side length + max_delay")
+    values, vectors = np.linalg.eigh(given.astype(np.complex128))
+    if np.abs(given - given.conj().T).max() > 1e-4 * values[-1] or values[0] < -1e-4 * values[-1]:
+        raise UserError("a covariance must be Hermitian and positive semidefinite: use Y @ Y.conj().T / M")
+    # The most negative eigenvalue shows how large rounding made those that should be 0.
+    kept = values > max(-2 * values[0], 1e-15 * values[-1])
+    factor: Matrix = vectors[:, kept] * np.sqrt(values[kept])
+    return factor
+
+
+def _checked(values: ArrayLike, shape: tuple[int, int], rule: str) -> Matrix:
+    array = np.asarray(values)
+    if array.shape != shape:
+        hint = ": transpose it" if array.shape == shape[::-1] else ""
+        raise UserError(f"{rule} = {shape}, not {array.shape}{hint}")
+    if array.dtype.kind not in "iufc":
+        raise UserError(f"samples must be complex numbers, not {array.dtype}")
+    if not np.isfinite(array).all():
+        raise InvalidBlockError("the samples hold NaN or infinity")
+    if not array.any():
+        raise InvalidBlockError("the samples are all zero: there is no signal, not even noise")
+    return array

@@ -1,0 +1,103 @@
+"""Matrix operations on Lanes.
+
+They read and write rows in whole Lanes, so each row must be followed by zeros up to `padded(columns)`.
+`matrix` allocates such rows.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.detection.kernels.jit import step
+from receiver.detection.kernels.lanes import (
+    add_parts,
+    add_scaled,
+    conjugate,
+    load,
+    store,
+    sum_parts,
+    times_minus_i,
+    width,
+    zero,
+)
+
+Matrix = NDArray[Any]  # complex64 or complex128: every kernel is compiled for both
+Reals = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+PADDING = 16  # the widest Lanes
+
+
+@step
+def padded(columns: int) -> int:
+    return (columns + PADDING - 1) // PADDING * PADDING
+
+
+@step
+def matrix(rows: int, columns: int, like: Matrix) -> Matrix:
+    """Zeros in the precision of `like`. Rows start on a cache line, and do not share cache sets."""
+    stride = padded(columns) | PADDING
+    memory = np.zeros(rows * stride + PADDING, like.dtype)
+    skip = -np.intp(memory.ctypes.data) % 64 // memory.itemsize
+    return memory[skip : skip + rows * stride].reshape(rows, stride)[:, :columns]
+
+
+@step
+def product(a: Matrix, b: Matrix, out: Matrix, add: bool) -> None:
+    """out = aᴴb, or with `add`, out += aᴴb. `a` may have any strides and needs no padding."""
+    depth, rows = a.shape
+    for j in range(0, b.shape[1], width(b)):
+        for i0 in range(0, rows, 5):
+            # A last, short tile repeats its last row.
+            i1, i2, i3, i4 = (
+                min(i0 + 1, rows - 1),
+                min(i0 + 2, rows - 1),
+                min(i0 + 3, rows - 1),
+                min(i0 + 4, rows - 1),
+            )
+            t0 = t1 = t2 = t3 = t4 = zero(b)
+            if add:
+                t0, t1, t2 = load(out, i0, j), load(out, i1, j), load(out, i2, j)
+                t3, t4 = load(out, i3, j), load(out, i4, j)
+            for k in range(depth):
+                x = load(b, k, j)
+                t0 = add_scaled(t0, a[k, i0], x)
+                t1 = add_scaled(t1, a[k, i1], x)
+                t2 = add_scaled(t2, a[k, i2], x)
+                t3 = add_scaled(t3, a[k, i3], x)
+                t4 = add_scaled(t4, a[k, i4], x)
+            store(out, i0, j, t0)
+            store(out, i1, j, t1)
+            store(out, i2, j, t2)
+            store(out, i3, j, t3)
+            store(out, i4, j, t4)
+
+
+@step
+def add_row(out: Matrix, i: int, scale: complex, x: Matrix, k: int) -> None:
+    """out[i] += conj(scale)·x[k]."""
+    for j in range(0, out.shape[1], width(out)):
+        store(out, i, j, add_scaled(load(out, i, j), scale, load(x, k, j)))
+
+
+@step
+def dot(x: Matrix, i: int, y: Matrix, k: int) -> complex:
+    """Σⱼ x[i, j]·y[k, j], over the columns of `x`."""
+    real = imag = zero(x)
+    for j in range(0, x.shape[1], width(x)):
+        left, right = conjugate(load(x, i, j)), load(y, k, j)
+        real = add_parts(real, left, right)
+        imag = add_parts(imag, left, times_minus_i(right))
+    return complex(sum_parts(real), sum_parts(imag))
+
+
+@step
+def energy(x: Matrix, i: int, start: int) -> float:
+    """‖x[i, start:]‖²."""
+    total = zero(x)
+    for j in range(start, x.shape[1], width(x)):
+        part = load(x, i, j)
+        total = add_parts(total, part, part)
+    result: float = sum_parts(total)
+    return result

@@ -1,0 +1,65 @@
+"""How kernels are compiled and cached."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_folder() -> str:
+    """A folder of the user's own, named after the kernels' source.
+
+    numba notices an edit only in a kernel's own file, and would keep a caller that holds old code from another.
+    """
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    kernels = b"".join(text for path in sources if b"kernel" in (text := path.read_bytes()))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    return str(Path(numba.config.CACHE_DIR or home, "covrx", hashlib.sha256(kernels).hexdigest()[:16]))
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def _compile(function: Function, **options: bool) -> Any:
+    return numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, and is cached where a folder is writable."""
+    compiled = _compile(function, no_cfunc_wrapper=True)
+    if numba.config.DISABLE_JIT:
+        raise ImportError("covrx's kernels run only compiled: unset NUMBA_DISABLE_JIT")
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    with contextlib.suppress(RuntimeError):
+        compiled.enable_caching()
+    numba.config.CACHE_DIR = before
+    return cast(Function, compiled)
+
+
+@contextlib.contextmanager
+def on_compile(notify: Callable[[], object]) -> Iterator[None]:
+    """Call `notify` once, if a kernel in this context is not in the cache and has to be compiled."""
+    pending = [notify]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -1,0 +1,1 @@
+"""The feedback stage: a grant for each report."""

@@ -1,0 +1,61 @@
+"""What goes into framing, and what comes out."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from numpy.typing import NDArray
+
+Loss = Literal["incomplete", "overload", "invalid"]
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """When samples reached the receiver: a date for people, and a steady clock for latency."""
+
+    time_ns: int = field(default_factory=time.time_ns)
+    clock: float = field(default_factory=time.perf_counter)
+
+    def age_s(self) -> float:
+        return time.perf_counter() - self.clock
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Samples as they arrive: complex (any number, antennas), the first of them at `index` in its stream."""
+
+    stream: str
+    index: int
+    samples: NDArray[Any]
+    end: bool = False
+    arrival: Arrival = field(default_factory=Arrival)
+
+    @property
+    def stop(self) -> int:
+        """The index after the last sample."""
+        return self.index + len(self.samples)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One detection's worth of samples."""
+
+    stream: str
+    number: int
+    samples: NDArray[Any]
+    arrival: Arrival
+
+
+@dataclass(frozen=True)
+class Lost:
+    """A run of `count` blocks, from block `number` on, in which nothing can be detected."""
+
+    stream: str
+    number: int
+    count: int
+    status: Loss
+    arrival: Arrival
+
+    @classmethod
+    def of(cls, block: Block, status: Loss) -> "Lost":
+        return cls(block.stream, block.number, 1, status, block.arrival)

@@ -1,0 +1,85 @@
+"""Which chunks to believe. A chunk that does not continue its stream waits for the next ones to explain it."""
+
+from dataclasses import replace
+
+from receiver.framing.pieces import Chunk
+
+# An index has gone back for good, and is no repeat, once this much has followed on from it.
+_RESTART_CHUNKS = 3
+_RESTART_PERIODS = 2
+
+
+class Sequencer:
+    """Turns chunks as they came into streams whose index only rises."""
+
+    def __init__(self, period: int) -> None:
+        self.ignored = 0  # repeated chunks, and chunks with a wild index
+        self._period = period
+        self._sender: str | None = None  # the stream's name as it is sent
+        self._restarts = 0
+        self._next = 0
+        self._ahead: Chunk | None = None  # after a gap, or wild
+        self._behind: list[Chunk] = []  # repeats, or the start of a new stream
+
+    def push(self, chunk: Chunk) -> list[Chunk]:
+        """The chunks that are now certain, in order."""
+        certain = []
+        if chunk.stream != self._sender:
+            certain = self.settle()
+            self._forget_behind()
+            self._sender, self._restarts, self._next = chunk.stream, 0, chunk.index
+        if self._ahead and self._ahead.index < chunk.index:  # the stream has moved on from the jump
+            certain += self.settle()
+
+        if chunk.index < self._next and chunk.stop <= self._next:
+            certain += self._hold_behind(chunk)
+        else:
+            certain += self._go_on(chunk)
+
+        if chunk.end:
+            certain += self.settle()
+            self._forget_behind()
+            self._sender = None
+        return certain
+
+    def settle(self) -> list[Chunk]:
+        """Believe a waiting jump forward, because no chunk has come to contradict it."""
+        ahead, self._ahead = self._ahead, None
+        return self._accept(ahead) if ahead else []
+
+    def _go_on(self, chunk: Chunk) -> list[Chunk]:
+        self._forget_behind()
+        if chunk.index <= self._next and self._ahead and self._ahead.index == chunk.stop:
+            return self._accept(chunk) + self.settle()  # the two had changed places
+        self.ignored += self._ahead is not None
+        self._ahead = chunk if chunk.index > self._next else None
+        return [] if self._ahead else self._accept(chunk)
+
+    def _hold_behind(self, chunk: Chunk) -> list[Chunk]:
+        if self._behind and chunk.index < self._behind[-1].stop:
+            if chunk.index == self._behind[-1].index:
+                self.ignored += 1
+                return []
+            self._forget_behind()
+        if len(chunk.samples):
+            self._behind.append(chunk)
+        samples = sum(len(held.samples) for held in self._behind)
+        stays = len(self._behind) >= _RESTART_CHUNKS and samples >= _RESTART_PERIODS * self._period
+        ends_there = chunk.end and chunk.stop < self._next and samples >= self._period
+        if not (stays or ends_there):
+            return []
+        certain, run, self._behind = self.settle(), self._behind, []
+        self._restarts, self._next = self._restarts + 1, run[0].index
+        return certain + [accepted for held in run for accepted in self._accept(held)]
+
+    def _forget_behind(self) -> None:
+        self.ignored += len(self._behind)
+        self._behind = []
+
+    def _accept(self, chunk: Chunk) -> list[Chunk]:
+        if chunk.index < self._next:
+            chunk = replace(chunk, index=self._next, samples=chunk.samples[self._next - chunk.index :])
+        self._next = chunk.stop
+        if self._restarts:  # a new name, so that a stream and a block number still name one block
+            chunk = replace(chunk, stream=f"{chunk.stream}#{self._restarts + 1}")
+        return [chunk]

@@ -1,0 +1,1 @@
+"""The running pipeline: workers, order, log and shutdown."""

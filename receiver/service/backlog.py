@@ -1,0 +1,72 @@
+"""The blocks that wait for a worker."""
+
+import threading
+from collections import deque
+from dataclasses import replace
+
+from receiver.framing import Block, Lost
+
+MAX_WAIT_S = 1.0
+_MAX_LIVE_BYTES = 256 * 2**20
+_MAX_STORED_BLOCKS = 64
+
+
+class Backlog:
+    """A queue that stays bounded. It sheds the old blocks of a live source, and makes any other source wait."""
+
+    def __init__(self, live: bool, max_wait_s: float = MAX_WAIT_S) -> None:
+        self._live, self._max_wait_s = live, max_wait_s
+        self._lost: deque[Lost] = deque()  # all older than anything in `_waiting`
+        self._waiting: deque[Block | Lost] = deque()
+        self._taken = 0
+        self._closed = False
+        lock = threading.Lock()
+        self._has_work, self._has_room = threading.Condition(lock), threading.Condition(lock)
+
+    def put(self, piece: Block | Lost) -> None:
+        with self._has_room:
+            while not self._live and len(self._waiting) >= _MAX_STORED_BLOCKS and not self._closed:
+                self._has_room.wait()
+            self._waiting.append(piece)
+            self._shed_if_behind()
+            self._has_work.notify()
+
+    def take(self) -> tuple[int, Block | Lost] | None:
+        """The oldest piece, and its turn in the order of reports. None once closed and empty."""
+        with self._has_work:
+            self._has_work.wait_for(lambda: self._lost or self._waiting or self._closed)
+            self._shed_if_behind()
+            if not (self._lost or self._waiting):
+                return None
+            piece = self._lost.popleft() if self._lost else self._waiting.popleft()
+            if len(self._waiting) <= _MAX_STORED_BLOCKS // 2:  # waking the source for each block costs time
+                self._has_room.notify()
+            self._taken += 1
+            return self._taken - 1, piece
+
+    def close(self) -> None:
+        """No more will come."""
+        with self._has_work:
+            self._closed = True
+            self._has_work.notify_all()
+            self._has_room.notify_all()
+
+    def _shed_if_behind(self) -> None:
+        """Shed all but the newest, so that the next report is fresh and not merely a little less stale."""
+        if not self._live or len(self._waiting) < 2:
+            return
+        oldest = self._waiting[0]
+        size = oldest.samples.nbytes * len(self._waiting) if isinstance(oldest, Block) else 0
+        if oldest.arrival.age_s() <= self._max_wait_s and size <= _MAX_LIVE_BYTES:
+            return
+        while len(self._waiting) > 1:
+            piece = self._waiting.popleft()
+            lost = piece if isinstance(piece, Lost) else Lost.of(piece, "overload")
+            if self._lost and _continues(self._lost[-1], lost):
+                run = self._lost.pop()
+                lost = replace(lost, number=run.number, count=run.count + lost.count)
+            self._lost.append(lost)
+
+
+def _continues(run: Lost, lost: Lost) -> bool:
+    return (run.stream, run.status, run.number + run.count) == (lost.stream, lost.status, lost.number)

@@ -1,0 +1,111 @@
+"""From a source to reports: one thread reads and frames, and workers detect and report in order."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import structlog
+
+from receiver.cell import Cell
+from receiver.detection import Detections
+from receiver.detection.kernels.algebra import Matrix
+from receiver.errors import InvalidBlockError
+from receiver.framing import Arrival, Block, Framer, Lost
+from receiver.service.backlog import MAX_WAIT_S, Backlog
+from receiver.sources import Source
+from receiver.wire import report
+from receiver.wire.report import Report
+
+Output = Callable[[Report], None]
+_FIRST_SILENCE_S = 3.0
+
+events = structlog.get_logger()
+
+
+class Pipeline:
+    """Every block that the source shows ends in exactly one report, which goes to each output in turn."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        source: Source,
+        detect: Callable[[Matrix], Detections],
+        outputs: Sequence[Output],
+        max_wait_s: float = MAX_WAIT_S,
+    ) -> None:
+        self._cell, self._source, self._detect, self._outputs = cell, source, detect, outputs
+        self._framer = Framer(cell)
+        self._backlog = Backlog(source.live, max_wait_s)
+        self._order = threading.Lock()
+        self._finished: dict[int, tuple[Report, Arrival]] = {}  # those whose turn has not come
+        self._turn = 0
+        self._blocks: Counter[str] = Counter()
+
+    def run(self, workers: int, stop: threading.Event, follow: bool = False) -> dict[str, int]:
+        """Run until `stop` is set or, unless told to `follow`, the stream ends. Returns the totals."""
+        with ThreadPoolExecutor(workers, "detect") as pool:
+            tasks = [pool.submit(self._work, stop) for _ in range(workers)]
+            try:
+                for piece in self._read(stop, follow):
+                    self._backlog.put(piece)
+            finally:
+                for piece in self._framer.finish():
+                    self._backlog.put(piece)
+                self._backlog.close()
+        for task in tasks:
+            task.result()
+        skipped = {"malformed": self._source.malformed, "ignored_chunks": self._framer.ignored_chunks}
+        return {"blocks": self._blocks.total(), **self._blocks, **skipped}
+
+    def _read(self, stop: threading.Event, follow: bool) -> Iterator[Block | Lost]:
+        heard, patience_s = Arrival(), _FIRST_SILENCE_S
+        while not stop.is_set():
+            if chunk := self._source.read():
+                heard, patience_s = chunk.arrival, _FIRST_SILENCE_S
+                yield from self._framer.push(chunk)
+                if chunk.end and not follow:
+                    return
+            else:
+                yield from self._framer.idle()
+                if heard.age_s() > patience_s:
+                    events.warning(
+                        "no samples: check that the sender runs, at the address in --source",
+                        silent_s=round(heard.age_s()),
+                    )
+                    patience_s *= 4
+
+    def _work(self, stop: threading.Event) -> None:
+        try:
+            while taken := self._backlog.take():
+                turn, piece = taken
+                self._publish_in_order(turn, self._report(piece), piece.arrival)
+        except BaseException:
+            stop.set()
+            self._backlog.close()
+            raise
+
+    def _report(self, piece: Block | Lost) -> Report:
+        if isinstance(piece, Lost):
+            return report.of_lost(self._cell, piece)
+        try:
+            return report.of_detections(self._cell, piece, self._detect(piece.samples))
+        except InvalidBlockError:
+            return report.of_lost(self._cell, Lost.of(piece, "invalid"))
+
+    def _publish_in_order(self, turn: int, finished: Report, arrival: Arrival) -> None:
+        with self._order:
+            self._finished[turn] = finished, arrival
+            while self._turn in self._finished:
+                due, arrival = self._finished.pop(self._turn)
+                self._turn += 1
+                due["latency_ms"] = round(1000 * arrival.age_s(), 3)
+                for output in self._outputs:
+                    output(due)
+                self._count(due)
+
+    def _count(self, published: Report) -> None:
+        status, before = published["status"], self._blocks[published["status"]]
+        self._blocks[status] += published["count"]
+        if status != "ok" and self._blocks[status].bit_length() > before.bit_length():  # ever more rarely
+            events.warning("lost blocks", status=status, block=published["block"], total=self._blocks[status])

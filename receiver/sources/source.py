@@ -1,0 +1,23 @@
+"""The one interface of every source."""
+
+from abc import ABC, abstractmethod
+
+from receiver.framing import Chunk
+
+
+class Source(ABC):
+    """Delivers chunks. The last chunk of a stream has `end` set."""
+
+    live = True  # whether samples keep coming however slow the receiver is, so that blocks may have to be shed
+
+    @property
+    def malformed(self) -> int:
+        """How many messages were skipped."""
+        return 0
+
+    @abstractmethod
+    def read(self) -> Chunk | None:
+        """The next chunk, or None after about 0.1 s without one."""
+
+    def close(self) -> None:  # noqa: B027 (not every source holds anything)
+        """Release what the source holds."""

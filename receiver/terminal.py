@@ -1,0 +1,93 @@
+"""How both commands behave in a terminal: data on stdout, events on stderr, one line for a mistake."""
+
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+from typing import NoReturn
+
+import typer
+
+from receiver.errors import UserError
+
+# Set by a parent that reads our events as JSON, and holds our stdin open for as long as it lives.
+SUPERVISED = "COVRX_SUPERVISED"
+
+
+def new_app(summary: str) -> typer.Typer:
+    app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+    @app.callback(help=summary, invoke_without_command=True)
+    def root(context: typer.Context, version: bool = typer.Option(False, "--version")) -> None:
+        if version:
+            from importlib import metadata
+
+            print(metadata.version("covrx"))
+            raise typer.Exit
+        if context.invoked_subcommand is None:
+            print(context.get_help())
+
+    return app
+
+
+def run_app(app: typer.Typer, name: str) -> NoReturn:
+    # Small matrices gain nothing from BLAS threads, and starting them delays every command.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        sys.exit(app(prog_name=name, standalone_mode=False))
+    except UserError as error:
+        fail(name, str(error), 2)
+    except BrokenPipeError:  # the reader of our data has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # typer does not export its class of usage errors
+            raise
+        command = getattr(getattr(error, "ctx", None), "command_path", name)
+        fail(name, f"{error.format_message()} See `{command} --help`.", 2)
+
+
+def fail(name: str, message: str, status: int) -> NoReturn:
+    print(f"{name}: {' '.join(message.splitlines())}", file=sys.stderr)
+    sys.exit(status)
+
+
+def write_data(data: bytes) -> None:
+    sys.stdout.buffer.write(data)
+    sys.stdout.buffer.flush()
+
+
+def show_events() -> None:
+    """Send structlog's events to stderr."""
+    import structlog
+
+    console = structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), sort_keys=False)
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            structlog.processors.JSONRenderer() if SUPERVISED in os.environ else console,
+        ],
+        logger_factory=lambda: structlog.WriteLogger(sys.stderr),
+    )
+
+
+def stop_on_signal() -> threading.Event:
+    """An event that Ctrl-C or SIGTERM sets, so that work in hand can finish. A second signal exits at once."""
+    stop = threading.Event()
+
+    def handle(number: int, _: FrameType | None) -> None:
+        if stop.is_set():
+            os._exit(128 + number)
+        stop.set()
+
+    def exit_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, handle)
+    signal.signal(signal.SIGTERM, handle)
+    if SUPERVISED in os.environ:
+        threading.Thread(target=exit_with_parent, daemon=True).start()
+    return stop

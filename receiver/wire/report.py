@@ -1,0 +1,80 @@
+"""The `report` message, which is also a line of the log."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
+
+from receiver.cell import Cell
+from receiver.framing import Block, Lost
+from receiver.wire.envelope import VERSION, MalformedError, field, unpack
+
+if TYPE_CHECKING:
+    from receiver.detection import Detections
+
+TOPIC = b"report"
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Detection(TypedDict):
+    device: int
+    delay: float
+    snr_db: float
+    score: float
+
+
+class Report(TypedDict):
+    """docs/messages.md gives the meaning of each key."""
+
+    v: int
+    stream: str
+    block: int
+    index: int
+    count: int
+    status: str
+    time: str
+    latency_ms: float
+    noise_power: NotRequired[float]
+    detections: NotRequired[list[Detection]]
+
+
+def of_lost(cell: Cell, lost: Lost) -> Report:
+    return _header(cell, lost, lost.count, lost.status)
+
+
+def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
+    report = _header(cell, block, 1, "ok")
+    report["noise_power"] = found.noise_power
+    columns = found.devices, found.delays, found.snr_db.round(2), found.scores.round(2)
+    report["detections"] = [
+        {"device": device, "delay": delay, "snr_db": snr_db, "score": score}
+        for device, delay, snr_db, score in zip(*(column.tolist() for column in columns), strict=True)
+    ]
+    return report
+
+
+def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
+    time = _EPOCH + timedelta(microseconds=piece.arrival.time_ns // 1000)
+    return {
+        "v": VERSION,
+        "stream": piece.stream,
+        "block": piece.number,
+        "index": cell.offset + piece.number * cell.period,
+        "count": count,
+        "status": status,
+        "time": time.isoformat(timespec="microseconds").replace("+00:00", "Z"),
+        "latency_ms": 0.0,  # set at publication
+    }
+
+
+def decode(frames: Sequence[bytes]) -> Report:
+    """The report in a message, checked as far as its consumers rely on it."""
+    fields: dict[str, Any] = unpack(frames)
+    field(fields, "stream", str)
+    field(fields, "block", int)
+    fields["count"] = field(fields, "count", int, 1)
+    if field(fields, "status", str) == "ok":
+        for detection in field(fields, "detections", list):
+            field(detection, "device", int)
+            if type(detection.get("delay")) not in (int, float):
+                raise MalformedError('a detection\'s "delay" is missing or not a number')
+    return cast(Report, fields)

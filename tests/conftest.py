@@ -1,0 +1,42 @@
+import pytest
+from hypothesis import settings
+
+from receiver import Cell
+from receiver.cell.template import cell_text
+from receiver.cell.template import paper_cell as load_paper_cell
+from tests.processes import Command
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def paper_cell():
+    return load_paper_cell()
+
+
+@pytest.fixture
+def cell_file(tmp_path):
+    """A small, easy cell: blocks of 26 samples, in which a few active devices are always found."""
+    path = tmp_path / "cell.toml"
+    path.write_text(cell_text(antennas=32, devices=30, length=24, max_delay=2).replace("-6.1", "6.0"))
+    return path
+
+
+@pytest.fixture
+def cell(cell_file):
+    return Cell.load(cell_file)
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts one of our commands as a real process, which ends with the test."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Command(arguments, tmp_path, **options))
+        return started[-1]
+
+    yield start
+    for command in started:
+        command.close()

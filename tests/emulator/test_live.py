@@ -1,0 +1,63 @@
+"""`covsim live`, with its three real processes."""
+
+import json
+import signal
+
+import psutil
+import pytest
+
+from tests.processes import ANY_PORT, TIMEOUT_S
+
+
+def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
+    paper = start("covsim", "live", "--blocks", 20, "--json", "--log", "log.jsonl")
+    small = start("covsim", "live", "--blocks", 5, "--cell", cell_file, "--active", 0)
+    summary = json.loads(paper.succeeds().stdout)
+    assert (summary["blocks"], summary["lost_blocks"], summary["grants"]) == (20, 0, 20)
+    assert (summary["active_trials"], summary["silent_trials"]) == (1800, 2200)
+    assert summary["miss_rate"] < 0.005  # the paper's detector has 0.0002 and 0.008
+    assert summary["false_alarm_rate"] < 0.02
+    assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"]
+    logged = [json.loads(line)["block"] for line in (tmp_path / "log.jsonl").read_text().splitlines()]
+    assert logged == list(range(20))
+    assert "5 (0 lost)" in small.succeeds().stdout
+    assert "no active devices" in small.stdout
+
+
+@pytest.mark.parametrize(
+    ("victim", "number", "status", "word"),
+    [
+        ("live", signal.SIGINT, 130, "interrupted"),
+        ("live", signal.SIGKILL, -9, ""),
+        ("run", signal.SIGKILL, 1, "the receiver died (SIGKILL)"),
+        ("feedback", signal.SIGKILL, 1, "the feedback stage died"),
+        ("emit", signal.SIGTERM, 1, "the emulator was stopped"),
+    ],
+)
+def test_when_one_process_ends_all_do(start, cell_file, victim, number, status, word):
+    live = start("covsim", "live", "--cell", cell_file, "--blocks", 100_000)
+    live.says("Detecting")
+    parent = psutil.Process(live.process.pid)
+    children = parent.children()
+    assert len(children) == 3
+    next(process for process in [parent, *children] if victim in process.cmdline()).send_signal(number)
+    assert live.wait() == status
+    assert word in live.stderr
+    assert "Traceback" not in live.stderr
+    for _ in range(TIMEOUT_S * 10):
+        # Where nothing adopts orphans, a process that has exited stays listed as a zombie.
+        children = [p for p in psutil.wait_procs(children, 0.1)[1] if p.status() != psutil.STATUS_ZOMBIE]
+    assert not children
+
+
+def test_a_childs_refusal_is_passed_on(start):
+    assert "cannot write the log" in start("covsim", "live", "--log", ".").refusal()
+    assert "--active" in start("covsim", "live", "--active", 201).refusal()
+
+
+def test_the_emulator_alone_waits_for_its_receiver(start, cell_file):
+    emitter = start("covsim", "emit", "--cell", cell_file, "--samples", ANY_PORT, "--blocks", 4, "--rate", 1000)
+    receiver = start("covrx", "run", "--cell", cell_file, "--source", emitter.says(r"samples=(\S+)"))
+    reports = [json.loads(line) for line in receiver.succeeds().stdout.splitlines()]
+    assert [(report["block"], report["status"]) for report in reports] == [(n, "ok") for n in range(4)]
+    emitter.succeeds()

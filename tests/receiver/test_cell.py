@@ -1,0 +1,105 @@
+import hashlib
+import math
+import struct
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from receiver import Cell
+from receiver.cell.preambles import derive
+from receiver.cell.template import cell_text
+
+TEXT = cell_text(devices=6, length=8)
+
+
+def load(tmp_path, data):
+    path = tmp_path / "cell.toml"
+    path.write_bytes(data if isinstance(data, bytes) else data.encode())
+    return Cell.load(path)
+
+
+def test_the_default_file_is_the_papers_cell(paper_cell):
+    cell = paper_cell
+    assert (cell.devices, cell.length, cell.max_delay, cell.antennas, cell.period) == (200, 100, 4, 16, 104)
+    assert cell.noise_power * 10 ** (cell.edge_snr_db / 10) == pytest.approx(1, abs=1e-3)
+
+
+def test_seeded_preambles_never_change(paper_cell):
+    assert paper_cell.fingerprint == "6c2318a2a3fe3acb"
+    assert paper_cell.replace(preambles={"kind": "qpsk"}).fingerprint == "7a59a15684f9632e"
+
+
+def test_a_transmitter_can_derive_its_preamble_from_the_docs():
+    stream = hashlib.shake_256(b"covrx-preamble-v1/gaussian/7/5/3").digest(40)
+    for symbol, (a, b) in zip(derive(4, 5, "gaussian", 7)[3], struct.iter_unpack("<II", stream), strict=True):
+        radius, angle = math.sqrt(-math.log((a + 0.5) / 2**32)), 2 * math.pi * (b + 0.5) / 2**32
+        assert symbol * 65536 == complex(*(round(65536 * radius * f(angle)) for f in (math.cos, math.sin)))
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "qpsk"])
+def test_adding_devices_changes_no_preamble(kind):
+    assert np.array_equal(derive(50, 16, kind, 3)[:20], derive(20, 16, kind, 3))
+
+
+def test_preambles_follow_their_laws(paper_cell):
+    parts = paper_cell.preambles.view(float).ravel()  # 40,000 values; one seed in 1,000 would fail
+    assert stats.kstest(parts * 2**0.5, "norm").pvalue > 1e-3
+    assert np.allclose(abs(derive(9, 50, "qpsk", 1)), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_file_from_any_editor_loads(tmp_path, encoding, newline):
+    saved = (TEXT + "# Zürich\n").replace("\n", newline).encode(encoding)
+    assert load(tmp_path, saved).fingerprint == load(tmp_path, TEXT).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("antennas = 16", "antenas = 16", "unknown key antenas: did you mean antennas"),
+        ("antennas = 16", "", "antennas is missing"),
+        ("antennas = 16", 'antennas = "16"', "antennas = '16': should be a valid integer"),
+        ("antennas = 16", "antennas = 0", "antennas = 0"),
+        ("antennas = 16", "antennas = true", "antennas = True"),
+        ("antennas = 16", "antennas = 1 6", "not valid TOML.*line 3"),
+        ("antennas = 16", "antennas = 16\nthreshold = 0.1", "did you mean detector.threshold"),
+        ("edge_snr_db = -6.1", "edge_snr_db = nan", "edge_snr_db = nan"),
+        ("noise_power = 4.074", "noise_power = -1", "noise_power = -1"),
+        ("seed = 1", "sead = 1", "did you mean preambles.seed"),
+        ("seed = 1", 'file = "x.npy"', "stands alone"),
+        ('kind = "gaussian"', 'kind = "gauss"', "preambles.kind = 'gauss'.*qpsk"),
+        ("devices = 6", "devices = 10_000_000_000", "at most"),
+        ("offset = 0", "period = 11", "frame.period = 11 must be at least a block, 12"),
+        ("[detector]", "[detecter]", "did you mean detector"),
+        ("[preambles]", "[preamble]", r"\[preambles\] table is missing"),
+        ("[detector]", "[radio]\nremove_dc = true\n[detector]", "radio.remove_dc"),
+    ],
+)
+def test_a_mistake_gets_one_line_with_its_cause(tmp_path, old, new, cause):
+    with pytest.raises(ValueError, match=cause) as caught:
+        load(tmp_path, TEXT.replace(old, new))
+    assert "\n" not in str(caught.value)
+    assert "cell.toml" in str(caught.value)
+
+
+def test_preambles_from_a_file_match_their_seed(tmp_path):
+    seeded = load(tmp_path, TEXT)
+    text = TEXT[: TEXT.index("[preambles]")] + '[preambles]\nfile = "own.npy"'
+    with pytest.raises(ValueError, match="cannot read the preambles"):
+        load(tmp_path, text)
+    np.save(tmp_path / "own.npy", np.array([{}]))
+    with pytest.raises(ValueError, match="not a whole"):
+        load(tmp_path, text)
+    np.save(tmp_path / "own.npy", seeded.preambles.astype(np.complex64))
+    assert load(tmp_path, text).fingerprint == seeded.fingerprint
+
+
+def test_a_cell_from_arrays_is_checked_and_scaled():
+    keys = {"antennas": np.int64(4), "max_delay": 0, "edge_snr_db": 0, "noise_power": 1}
+    assert np.allclose(Cell(np.full((3, 5), 100j), **keys).preambles, 1j)
+    with pytest.raises(ValueError, match="device 1 is all zero"):
+        Cell(np.array([[1, 1], [0, 0]]), **keys)
+    with pytest.raises(ValueError, match="devices, length"):
+        Cell(np.ones(5), **keys)

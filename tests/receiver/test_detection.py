@@ -1,0 +1,159 @@
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from emulator.scene import Scene, gaussian
+from receiver import Cell, Detector
+from receiver.detection import descent, plain
+from receiver.detection.detector import METHODS
+from receiver.detection.problem import Atoms
+
+REFERENCES = sorted(Path(__file__).with_name("reference").glob("*.npz"))
+
+
+@st.composite
+def problems(draw):
+    """Atoms and a factor, of any shape, in units of the noise."""
+    devices, length, max_delay, antennas = (
+        draw(st.integers(*span)) for span in [(1, 20), (1, 36), (0, 7), (1, 50)]
+    )
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    atoms = Atoms(gaussian(rng, devices, length), max_delay)
+    active = np.flatnonzero(rng.random(devices) < 0.4)
+    sent = atoms.double[active, rng.integers(max_delay + 1, size=len(active))]
+    block = sent.T @ gaussian(rng, len(active), antennas) + gaussian(rng, length + max_delay, antennas)
+    return atoms, block / antennas**0.5
+
+
+def as_gamma(fit, atoms):
+    return fit.power[:, None] * (np.arange(atoms.double.shape[1]) == fit.delay[:, None])
+
+
+def spread_block(cell, seed, spread_db, active=90):
+    rng = np.random.default_rng(seed)
+    devices = np.sort(rng.choice(cell.devices, active, replace=False))
+    delays = rng.integers(cell.max_delay + 1, size=active)
+    snr_db = cell.edge_snr_db + rng.permutation(np.linspace(0, spread_db, active))
+    sent = Atoms(cell.preambles, cell.max_delay).double[devices, delays].T * 10 ** (snr_db / 20)
+    block = sent @ gaussian(rng, active, cell.antennas) + gaussian(rng, cell.block_length, cell.antennas)
+    return block * cell.noise_power**0.5, devices, delays, snr_db
+
+
+@pytest.mark.parametrize("path", REFERENCES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("method", ["bcd", "cde"])
+def test_the_papers_methods_match_its_authors_code(path, method):
+    given = np.load(path)
+    keys = {"max_delay": given["max_delay"], "noise_power": given["noise_power"], "edge_snr_db": -6.1}
+    detector = Detector(Cell(given["preambles"], antennas=given["block"].shape[1], **keys), method=method)
+    assert np.abs(detector.detect(given["block"]).gamma - given[f"{method}_gamma"]).max() < 0.02
+
+
+@settings(max_examples=60)
+@given(problems())
+def test_the_kernel_matches_its_plain_twin(problem):
+    atoms, factor = problem
+    expected = plain.bcd(atoms.double, factor @ factor.conj().T)
+    assert np.allclose(as_gamma(descent.bcd(atoms, factor), atoms), expected, atol=2e-3, rtol=2e-3)
+
+
+@given(problems())
+def test_the_objective_never_rises(problem):
+    atoms, factor = problem
+    path = [np.zeros(atoms.double.shape[:2])] + [
+        as_gamma(descent.bcd(atoms, factor, n), atoms) for n in range(1, 7)
+    ]
+    assert np.diff([plain.objective(atoms.double, factor @ factor.conj().T, gamma) for gamma in path]).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=25)
+@given(st.integers(0, 30), st.integers(1, 40), st.integers(0, 1000))
+def test_a_device_has_one_delay_and_the_arrays_agree(paper_cell, method, active, antennas, seed):
+    cell = paper_cell.replace(antennas=antennas, preambles={"devices": 30, "length": 20})
+    found = Detector(cell, method=method).detect(Scene(cell, active, seed).draw(0)[0])
+    assert found.gamma.min() >= 0
+    assert np.count_nonzero(found.gamma, axis=1).max() <= 1
+    assert np.all(np.diff(found.devices) > 0)
+    assert np.allclose(found.gamma[found.devices, found.delays], cell.noise_power * 10 ** (found.snr_db / 10))
+
+
+def test_a_score_is_the_log_likelihood_ratio(cell):
+    block, _ = Scene(cell, 8, 1).draw(0)
+    found = Detector(cell).detect(block)
+    atoms, gamma = Atoms(cell.preambles, cell.max_delay).double, found.gamma / cell.noise_power
+    covariance = block @ block.conj().T / (cell.antennas * cell.noise_power)
+    assert len(found.devices) == 8
+    for device, score in zip(found.devices, found.scores, strict=True):
+        without = gamma * (np.arange(cell.devices) != device)[:, None]
+        fall = plain.objective(atoms, covariance, without) - plain.objective(atoms, covariance, gamma)
+        assert score == pytest.approx(cell.antennas * fall, rel=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("spread_db", "active"), [(20, 90), (40, 90), (60, 90), (60, 2)])
+def test_strong_devices_hide_no_weak_ones(paper_cell, method, spread_db, active):
+    cell = paper_cell.replace(antennas=32)
+    block, devices, delays, snr_db = spread_block(cell, 5, spread_db, active)
+    found = Detector(cell, method=method, threshold=0.12).detect(block.astype(np.complex64))
+    right = np.isin(found.devices, devices)
+    assert np.array_equal(found.devices[right], devices)
+    assert np.array_equal(found.delays[right], delays)
+    assert np.abs(found.snr_db[right] - snr_db).max() < 5
+    assert np.count_nonzero(~right) <= 8  # the paper's threshold lets a few through beside strong devices
+    assert np.isfinite(found.scores).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_units_change_nothing(paper_cell, method, scale):
+    block, _ = Scene(paper_cell, 90, 2).draw(0)
+    detector = Detector(paper_cell, method=method)
+    plainly = detector.detect(block)
+    scaled = detector.detect((block * scale).astype(np.complex64), noise_power=paper_cell.noise_power * scale**2)
+    assert np.array_equal(scaled.devices, plainly.devices)
+    assert np.allclose(scaled.gamma / scale**2, plainly.gamma, atol=0.02)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("noise_power", [1e-30, 1e30])
+def test_an_absurd_noise_power_gives_finite_results(cell, method, noise_power):
+    found = Detector(cell, method=method).detect(Scene(cell, 5, 0).draw(0)[0], noise_power=noise_power)
+    assert np.isfinite(found.gamma).all()
+    assert np.isfinite(found.scores).all()
+
+
+@pytest.mark.parametrize("antennas", [1, 8, 26, 200])
+def test_the_covariance_gives_what_its_block_gives(cell, antennas):
+    cell = cell.replace(antennas=antennas)
+    block, _ = Scene(cell, 4, 3).draw(0)
+    detector = Detector(cell, method="bcd")
+    from_covariance = detector.detect_covariance(block @ block.conj().T / antennas)
+    assert np.allclose(from_covariance.gamma, detector.detect(block).gamma, atol=0.02)
+
+
+def test_detect_is_pure_and_thread_safe(paper_cell):
+    blocks = [Scene(paper_cell, 90, 4).draw(n)[0] for n in range(8)]
+    copies = [block.copy() for block in blocks]
+    detector = Detector(paper_cell)
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(detector.detect, blocks))
+    assert all(np.array_equal(a.gamma, detector.detect(b).gamma) for a, b in zip(together, blocks, strict=True))
+    assert np.array_equal(blocks, copies)
+
+
+def test_bad_input_is_named(cell):
+    detector, block = Detector(cell), Scene(cell, 4, 3).draw(0)[0]
+    for call, cause in [
+        (lambda: detector.detect(block.T), "transpose it"),
+        (lambda: detector.detect(block * np.nan), "NaN"),
+        (lambda: detector.detect(block * 0), "all zero"),
+        (lambda: detector.detect(block, noise_power=0), "noise_power"),
+        (lambda: detector.detect_covariance(block @ block.T), "Hermitian"),
+        (lambda: Detector(cell, method="bdc"), "method = 'bdc'"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            call()

@@ -1,8 +1,9 @@
 """The `covsim` command. Each command imports what it needs, so that `--help` is quick."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -19,17 +20,15 @@ CellFile = Annotated[
 ]
 Active = Annotated[int | None, Option(help="Active devices in a block.  [default: 90 in the paper's cell]")]
 Seed = Annotated[int, Option(min=0, help="Of activity, delays, channels and noise.")]
-BlockRate = Annotated[float, Option("--rate", metavar="BLOCKS_PER_S", help="Blocks a second.")]
+BlockRate = Annotated[float, Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.")]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
 
-def _scene(cell_file: Path | None, active: int | None, seed: int, rate: float) -> "Scene":
+def _scene(cell_file: Path | None, active: int | None, seed: int) -> "Scene":
     from emulator.scene import Scene, usual_load
     from receiver.cell import Cell
     from receiver.cell.template import paper_cell
 
-    if not rate > 0:
-        raise UserError(f"--rate must be above 0 blocks a second, not {rate}")
     cell = Cell.load(cell_file) if cell_file else paper_cell()
     return Scene(cell, usual_load(cell) if active is None else active, seed)
 
@@ -52,7 +51,7 @@ def live(
     from emulator.live.run import Plan, run
     from emulator.live.summary import Scoreboard
 
-    scene = _scene(cell, active, seed, rate)
+    scene = _scene(cell, active, seed)
     emitter_options = ["--active", scene.active, "--seed", seed, "--rate", rate]
     plan = Plan(cell, blocks, emitter_options, ["--workers", workers, *([f"--log={log}"] if log else [])])
     progress.say(
@@ -61,7 +60,7 @@ def live(
     )
     board, early = Scoreboard(scene.cell.devices), None
     try:
-        with progress.bar("Detecting", blocks) as update:
+        with progress.bar("Detecting") as update:
             run(plan, board, stop, progress.say, update)
     except EndedEarlyError as error:
         early = error
@@ -86,7 +85,57 @@ def emit(
     terminal.show_events()
     from emulator.emit import emit
 
-    emit(_scene(cell, active, seed, rate), samples, stop, blocks=blocks, rate=rate, scored=scored)
+    emit(_scene(cell, active, seed), samples, stop, blocks=blocks, rate=rate, scored=scored)
+
+
+def _values(text: str, kind: Callable[[str], Any], flag: str) -> list[Any]:
+    try:
+        return list(dict.fromkeys(kind(value.strip()) for value in text.split(",")))
+    except ValueError:
+        raise UserError(f"{flag} takes numbers between commas, such as 4,8,16, not {text!r}") from None
+
+
+def _list(*flags: str, help: str) -> Any:
+    return Option(*flags, metavar="A,B,…", help=help)
+
+
+@app.command()
+def sweep(
+    out: Annotated[Path, Option(metavar="DIR", help="For tables and figures. A sweep resumes from what is there.")],
+    paper: Annotated[bool, Option("--paper", help="Reproduce the paper's Section IV.")] = False,
+    cell: CellFile = None,
+    antennas: Annotated[str | None, _list(help="Antennas.")] = None,
+    active: Annotated[str | None, _list(help="Active devices in a block.")] = None,
+    devices: Annotated[str | None, _list(help="Devices in the cell.")] = None,
+    length: Annotated[str | None, _list(help="Symbols in a preamble.")] = None,
+    max_delay: Annotated[str | None, _list("--max-delay", help="Largest delay, in symbols.")] = None,
+    snr_db: Annotated[str | None, _list("--snr-db", help="The edge device's SNR.")] = None,
+    methods: Annotated[
+        str | None, _list("--methods", "--method", help="The receiver's methods, or cs, sync and genie.")
+    ] = None,
+    blocks: Annotated[int | None, Option(min=1, help="Run exactly this many blocks at each point.")] = None,
+    errors: Annotated[int, Option(min=1, help="Or stop a point at this many errors of each kind,")] = 300,
+    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 3000,
+    seed: Seed = 0,
+    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+) -> None:
+    """Measure miss and false-alarm rates over every combination of the values given."""
+    from emulator.sweep import command, study
+
+    if paper and cell:
+        raise UserError("--paper uses the paper's cell: leave out --cell, or --paper")
+    counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
+    axes = {axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text}
+    if snr_db:
+        axes["edge_snr_db"] = _values(snr_db, float, "--snr-db")
+    if paper:
+        axes.setdefault("antennas", study.PAPER_ANTENNAS)
+    base = _scene(cell, None, seed)
+    usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
+    points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
+    stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
+    command.sweep(points, stopping, out, workers, scheduler)
 
 
 def main() -> None:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich import progress
 from rich.console import Console
@@ -18,31 +18,27 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def bar(what: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields the function that takes how much of `total` is done."""
-    columns = (
-        progress.TextColumn(what),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-    )
-    shown = progress.Progress(
-        *columns, console=_console, transient=True, redirect_stdout=False, disable=not _console.is_terminal
-    )
-    task, printed = shown.add_task(what, total=total), -math.inf
+def bar(what: str) -> Iterator[Callable[[float, float], None]]:
+    """Yields the function that takes how much is done, and how much there is in all."""
+    columns = progress.TextColumn(what), progress.BarColumn(), progress.TextColumn("{task.description}")
+    shown = progress.Progress(*columns, console=_console, transient=True, redirect_stdout=False)
+    task, printed = shown.add_task("", total=None), -math.inf
+    first: tuple[float, float] | None = None  # when work was first seen, and how much
 
-    def update(done: float) -> None:
-        nonlocal printed
-        if done != shown.tasks[0].completed:
-            shown.update(task, completed=done)
-        left_s = shown.tasks[0].time_remaining
-        if shown.disable and left_s and time.monotonic() - printed > _LINE_EVERY_S:
-            say(f"{what}: {done / total:.0%}" + (f", about {left_s:.0f} s left" if printed > 0 else ""))
-            printed = time.monotonic()
+    def update(done: float, total: float) -> None:
+        nonlocal printed, first
+        if not done:
+            return
+        now = time.monotonic()
+        first = first or (now, done)
+        text = f"{done / total:.0%}"
+        if done > first[1] and now > first[0] + 1:
+            left_s = round((total - done) * (now - first[0]) / (done - first[1]))
+            text += f", about {left_s // 60}:{left_s % 60:02} left"
+        shown.update(task, completed=done, total=total, description=text)
+        if not _console.is_terminal and now - printed > _LINE_EVERY_S:
+            say(f"{what}: {text}")
+            printed = now
 
-    if shown.disable:
+    with shown if _console.is_terminal else nullcontext():
         yield update
-    else:
-        with shown:
-            yield update

@@ -41,6 +41,9 @@ class Rate:
     def value(self) -> float | None:
         return self.errors / self.trials if self.trials else None
 
+    def __str__(self) -> str:
+        return "no trials" if self.value is None else f"{self.value:.1e} ({self.low:.1e} to {self.high:.1e})"
+
     @classmethod
     def over_blocks(cls, errors: ArrayLike, trials: ArrayLike) -> "Rate":
         """The rate of per-block counts.

@@ -40,3 +40,18 @@ def start(tmp_path):
     yield start
     for command in started:
         command.close()
+
+
+@pytest.fixture
+def start_cluster(start):
+    """Starts a real Dask scheduler and two workers, all on loopback. Returns its address and the workers."""
+
+    def start_cluster():
+        local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        address = start("dask", "scheduler", *local, "--port", 0).says(r"Scheduler at: +(\S+)")
+        workers = [start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny") for _ in range(2)]
+        for worker in workers:
+            worker.says("Registered to")
+        return address, workers
+
+    return start_cluster

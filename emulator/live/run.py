@@ -36,7 +36,7 @@ def run(
     board: Scoreboard,
     stop: threading.Event,
     say: Callable[[str], None],
-    on_progress: Callable[[int], None],
+    on_progress: Callable[[int, int], None],
 ) -> Child:
     """Fill `board`. Returns the emulator, whose last event says how long it took."""
     with ExitStack() as stack:
@@ -70,7 +70,7 @@ def run(
                 board.add_report(received)
             while grants.receive(0):
                 board.grants += 1
-            on_progress(board.blocks)
+            on_progress(board.blocks, plan.blocks)
 
             for child in (emitter, receiver):
                 if child.has_ended():

@@ -44,7 +44,7 @@ class Cell:
     """
 
     preambles: NDArray[np.complex128]
-    _settings: Settings
+    settings: Settings
 
     def __init__(self, preambles: ArrayLike | Mapping[str, Any], **keys: Any) -> None:
         recipe = dict(preambles) if isinstance(preambles, Mapping) else None
@@ -56,7 +56,7 @@ class Cell:
         array = derive(**settings.preambles.model_dump()) if settings.preambles else check(np.asarray(preambles))
         array.flags.writeable = False
         object.__setattr__(self, "preambles", array)
-        object.__setattr__(self, "_settings", settings)
+        object.__setattr__(self, "settings", settings)
         if self.period < self.block_length:
             raise UserError(f"frame.period = {self.period} must be at least a block, {self.block_length}")
 
@@ -78,7 +78,7 @@ class Cell:
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed. A dict changes only the keys that it names in its table."""
-        current = self._settings.model_dump()
+        current = self.settings.model_dump()
         if current["preambles"] is None:
             current["preambles"] = self.preambles
         for key, value in keys.items():
@@ -88,7 +88,7 @@ class Cell:
 
     @property
     def antennas(self) -> int:
-        return self._settings.antennas
+        return self.settings.antennas
 
     @property
     def devices(self) -> int:
@@ -102,17 +102,17 @@ class Cell:
     @property
     def max_delay(self) -> int:
         """The latest that a preamble can start, in symbols."""
-        return self._settings.max_delay
+        return self.settings.max_delay
 
     @property
     def edge_snr_db(self) -> float:
         """The SNR of the weakest device to be heard, per symbol and antenna."""
-        return self._settings.edge_snr_db
+        return self.settings.edge_snr_db
 
     @property
     def noise_power(self) -> float:
         """Per symbol, in the stream's units."""
-        return self._settings.noise_power
+        return self.settings.noise_power
 
     @property
     def block_length(self) -> int:
@@ -122,17 +122,17 @@ class Cell:
     @property
     def period(self) -> int:
         """Samples from one block's start to the next."""
-        return self._settings.frame.period or self.block_length
+        return self.settings.frame.period or self.block_length
 
     @property
     def offset(self) -> int:
         """The index of block 0's first sample."""
-        return self._settings.frame.offset
+        return self.settings.frame.offset
 
     @property
     def detector(self) -> Detection:
         """The `[detector]` table."""
-        return self._settings.detector
+        return self.settings.detector
 
     @property
     def fingerprint(self) -> str:

@@ -12,6 +12,7 @@ from receiver.detection import descent
 from receiver.detection.covariance import block_factor, covariance_factor
 from receiver.detection.kernels.algebra import Integers, Matrix, Reals
 from receiver.detection.problem import Atoms, Fit
+from receiver.detection.rules import power_margins
 from receiver.errors import UserError
 
 METHODS: dict[str, Callable[[Atoms, Matrix], Fit]] = {"bcd": descent.bcd, "cde": descent.cde}
@@ -31,6 +32,7 @@ class Detections:
     scores: Reals  # log-likelihood ratios, active to silent
     gamma: Reals  # (devices, max_delay + 1): every power, before any threshold, in the stream's units
     noise_power: float
+    margins: Reals  # (devices,): how far each lies above the rule's line, in natural logs. Declared from 0 up
 
 
 class Detector:
@@ -65,9 +67,12 @@ class Detector:
         fit = METHODS[settings.method](self._atoms, factor / math.sqrt(noise))
 
         share = PAPER_THRESHOLDS[settings.method] if settings.threshold is None else settings.threshold
-        devices = np.flatnonzero((fit.power > 0) & (fit.power >= share * 10 ** (cell.edge_snr_db / 10)))
+        margins = power_margins(fit.power, share * 10 ** (cell.edge_snr_db / 10))
+        devices = np.flatnonzero(margins >= 0)
         gamma = np.zeros((cell.devices, cell.max_delay + 1))
         gamma[np.arange(cell.devices), fit.delay] = fit.power * noise
         ratio = np.maximum(fit.ratio[devices], 1)
         scores = cell.antennas * (ratio - 1 - np.log(ratio))
-        return Detections(devices, fit.delay[devices], 10 * np.log10(fit.power[devices]), scores, gamma, noise)
+        return Detections(
+            devices, fit.delay[devices], 10 * np.log10(fit.power[devices]), scores, gamma, noise, margins
+        )

@@ -1,0 +1,1 @@
+"""`covsim sweep`: error rates over a grid of cells and methods."""

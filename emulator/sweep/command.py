@@ -1,0 +1,44 @@
+"""`covsim sweep`, from its points to its files."""
+
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+
+from emulator import progress
+from emulator.sweep import trials
+from emulator.sweep.journal import Journal
+from emulator.sweep.plots import write_figures
+from emulator.sweep.results import Result, as_text, write_tables
+from emulator.sweep.run import run
+from emulator.sweep.study import Point, Stopping
+from emulator.sweep.workers import executor
+from receiver import terminal
+from receiver.detection.kernels.jit import on_compile
+from receiver.errors import UserError
+
+
+def sweep(
+    points: Sequence[Point], stopping: Stopping, out: Path, workers: int | None, scheduler: str | None
+) -> None:
+    for point in points:
+        trials.check(point)
+    journal = Journal(out)
+    try:
+        if not scheduler:  # here, so that the workers do not each compile the same kernels
+            with on_compile(lambda: progress.say("Compiling the detectors for this machine; this happens once")):
+                for point in {point.method: point for point in points}.values():
+                    trials.run_batch(point, range(1), (4.0, 1.0))
+        with executor(workers, scheduler, progress.say) as pool, progress.bar("Sweeping") as update:
+            tallies = run(points, stopping, journal, pool, update)
+    except KeyboardInterrupt:
+        terminal.fail("covsim", "interrupted: run the same command again to resume", 130)
+    except BrokenExecutor:
+        terminal.fail("covsim", "a worker died: run the same command again to resume", 1)
+    results = [Result.of(tally, journal.tuning(tally.point)) for tally in tallies]
+    print(as_text(results))
+    try:
+        write_tables(results, out)
+        write_figures(results, out)
+    except OSError as error:
+        raise UserError(f"cannot write {error.filename}: {error.strerror}") from None
+    progress.say(f"Wrote results.csv, tradeoff.csv, miss.png, false_alarm.png and tradeoff.png in {out}")

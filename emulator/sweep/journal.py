@@ -1,0 +1,63 @@
+"""The finished work of a sweep, kept on disk so that it can resume."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from emulator.scoring import Errors
+from emulator.sweep.study import Point
+from emulator.sweep.trials import Batch, Tuning
+from receiver.errors import UserError
+
+
+class Journal:
+    """JSON Lines, only ever appended to. Work is filed under its point's key, so studies cannot mix."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "journal.jsonl"
+        self._batches: dict[tuple[str, range], Batch] = {}
+        self._tunings: dict[str, Tuning] = {}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._path.touch()
+            lines = self._path.read_bytes().splitlines(keepends=True)
+        except OSError as error:
+            raise UserError(f"cannot write to {folder}: {error.strerror}") from None
+        if lines and not lines[-1].endswith(b"\n"):
+            self._append("")
+        for line in lines:
+            try:
+                self._remember(json.loads(line))
+            except (ValueError, TypeError, KeyError):
+                continue  # torn by a crash, and so done again
+
+    def batch(self, point: Point, numbers: range) -> Batch | None:
+        return self._batches.get((point.key, numbers))
+
+    def tuning(self, point: Point) -> Tuning:
+        return self._tunings.get(point.key, ())
+
+    def add(self, point: Point, numbers: range | None, result: Batch | Tuning) -> None:
+        entry: dict[str, Any] = {"v": 1, "point": point.key}
+        if numbers is not None and isinstance(result, Batch):
+            entry |= {"blocks": [numbers.start, numbers.stop], **asdict(result)}
+        else:
+            entry["tuning"] = result
+        self._append(json.dumps(entry, separators=(",", ":")))
+        self._remember(entry)
+
+    def _remember(self, entry: dict[str, Any]) -> None:
+        if "tuning" in entry:
+            self._tunings[entry["point"]] = tuple(entry["tuning"])
+        else:
+            errors = [Errors(*counts) for counts in entry["errors"]]
+            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["seconds"])
+            self._batches[entry["point"], range(*entry["blocks"])] = batch
+
+    def _append(self, line: str) -> None:
+        try:
+            with self._path.open("a") as file:
+                file.write(line + "\n")
+        except OSError as error:
+            raise UserError(f"cannot write to {self._path}: {error.strerror}") from None

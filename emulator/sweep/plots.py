@@ -1,0 +1,110 @@
+"""A sweep's figures. A method keeps its marker and dashes in all of them, so none needs colour."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from emulator.scoring import Rate
+from emulator.sweep.results import Result, varied_axes
+from emulator.sweep.study import AXES
+
+_STYLES: dict[str, tuple[str, str, Any, str]] = {  # label, marker, dashes, colour
+    "bcd": ("BCD", "o", "-", "#0072b2"),
+    "cde": ("CD-E", "s", "--", "#d55e00"),
+    "cs": ("CS (reconstruction)", "^", "-.", "#009e73"),
+    "sync": ("Synchronous CD-E", "D", ":", "#b0579a"),
+    "genie": ("Genie bound", "x", (0, (1, 1)), "#000000"),
+}
+
+
+def write_figures(results: Sequence[Result], folder: Path) -> None:
+    along, *others = varied_axes(results)
+    for name, label in [("miss", "Miss rate"), ("false_alarm", "False-alarm rate")]:
+        figure, bounded = Figure(layout="constrained"), False
+        for panel, group in _panels(figure, results, others):
+            for method in dict.fromkeys(result.point.method for result in group):
+                rates = {r.point.coordinates[along]: getattr(r, name) for r in group if r.point.method == method}
+                bounded |= _draw_rates(panel, method, rates)
+            _mark_axis(panel, sorted({result.point.coordinates[along] for result in group}))
+            heights = [getattr(result, name).value or getattr(result, name).high for result in results]
+            limits = min(heights) / 5, min(5 * max(heights), 1.2)
+            panel.set(xlabel=AXES[along], ylabel=label, ylim=limits)
+        if name == "miss" and len({result.point.method for result in results}) > 1:
+            figure.suptitle("Each method at its own false-alarm rate", fontsize="medium")
+        _save(figure, results, folder / f"{name}.png", bounded)
+
+    figure = Figure(layout="constrained")
+    for panel, group in _panels(figure, results, [along, *others]):
+        _draw_curves(panel, group)
+    _save(figure, results, folder / "tradeoff.png", False)
+
+
+def _panels(figure: Figure, results: Sequence[Result], axes: list[str]) -> Iterator[tuple[Axes, list[Result]]]:
+    """One panel for each combination of these axes."""
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        title = ", ".join(f"{axis} = {result.point.coordinates[axis]:g}" for axis in axes)
+        groups.setdefault(title, []).append(result)
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
+    rows = math.ceil(len(groups) / columns)
+    figure.set_size_inches((7, 5.2) if len(groups) == 1 else (4 * columns, 3.3 * rows + 0.7))
+    for i, (title, group) in enumerate(groups.items()):
+        panel = figure.add_subplot(rows, columns, i + 1, title=title, yscale="log")
+        panel.grid(color="0.88")
+        yield panel, group
+
+
+def _style(method: str) -> dict[str, Any]:
+    _, marker, dashes, colour = _STYLES[method]
+    return {"marker": marker, "linestyle": dashes, "color": colour, "markerfacecolor": "none", "linewidth": 1.4}
+
+
+def _draw_rates(panel: Axes, method: str, rates: dict[float, Rate]) -> bool:
+    """Rates with their intervals. Returns whether one had no errors, and was drawn as an upper bound."""
+    style = _style(method)
+    x, ordered = zip(*sorted(rates.items()), strict=True)
+    y = np.array([rate.value or np.nan for rate in ordered])
+    spans = [y - [rate.low for rate in ordered], [rate.high for rate in ordered] - y]
+    panel.errorbar(x, y, spans, capsize=2, elinewidth=0.8, **style)
+    bounds = {at: rate.high for at, rate in rates.items() if rate.value == 0}
+    for at, high in bounds.items():
+        panel.plot(at, high, **style)
+        panel.errorbar(at, high, 0.35 * high, uplims=True, color=style["color"], elinewidth=0.8)
+    return bool(bounds)
+
+
+def _mark_axis(panel: Axes, values: list[float]) -> None:
+    if values[0] > 0 and values[-1] >= 8 * values[0] and len(set(np.diff(values))) > 1:
+        panel.set_xscale("log")
+        panel.xaxis.set_minor_locator(NullLocator())
+    if len(values) <= 12:
+        panel.set_xticks(values, [f"{value:g}" for value in values])
+
+
+def _draw_curves(panel: Axes, group: list[Result]) -> None:
+    """Misses against false alarms as each rule's line moves, down to the rates of 3 errors."""
+    least_x = 3 / max(30, *(result.false_alarm.trials for result in group))
+    least_y = 3 / max(30, *(result.miss.trials for result in group))
+    for i, result in enumerate(group):
+        x, y = result.curve.T
+        shown = (x * result.false_alarm.trials >= 3) & (y * result.miss.trials >= 3)
+        spacing = (0.025 * i, 0.15) if shown.sum() > 1 else None
+        panel.plot(x[shown], y[shown], markevery=spacing, **_style(result.point.method))
+    panel.set(xscale="log", xlim=(least_x, 1), ylim=(least_y, 1.2), xlabel="False-alarm rate", ylabel="Miss rate")
+
+
+def _save(figure: Figure, results: Sequence[Result], path: Path, bounded: bool) -> None:
+    methods = dict.fromkeys(result.point.method for result in results)
+    handles = [Line2D([], [], label=_STYLES[method][0], **_style(method)) for method in methods]
+    if bounded:
+        handles.append(Line2D([], [], marker="$↓$", color="0.3", linestyle="", label="No errors: 95% bound"))
+    columns = 3 if figure.get_figwidth() < 9 else 4
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, handlelength=3.5)
+    figure.savefig(path, dpi=110, metadata={"Software": None})

@@ -1,0 +1,73 @@
+"""What a sweep measures: its points, and when each has seen enough blocks."""
+
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+
+from emulator.scene import Scene, usual_load
+from receiver.errors import UserError
+
+# What can be swept: the column in results.csv, and its label in a plot.
+AXES = {
+    "antennas": "Antennas, M",
+    "active": "Active devices, K",
+    "devices": "Devices, N",
+    "length": "Preamble length, L",
+    "max_delay": "Largest delay, symbols",
+    "edge_snr_db": "Edge SNR, dB",
+}
+PAPER_ANTENNAS = [4, 6, 8, 10, 12, 16]
+PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie"]
+
+
+@dataclass(frozen=True)
+class Point:
+    """One method in one scene. With `paper`, each block has fresh preambles and the paper's thresholds hold."""
+
+    scene: Scene
+    method: str
+    paper: bool
+
+    @property
+    def coordinates(self) -> dict[str, float]:
+        return {axis: getattr(self.scene if axis == "active" else self.scene.cell, axis) for axis in AXES}
+
+    @cached_property
+    def key(self) -> str:
+        """Names everything that the point's counts depend on."""
+        cell = self.scene.cell
+        text = repr((self, cell.settings.model_dump(), cell.fingerprint, metadata.version("covrx")))
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A point runs from `least` to `most` blocks, and stops between them once it has `errors` of each kind."""
+
+    least: int
+    most: int
+    errors: int
+
+
+def grid(
+    base: Scene, axes: Mapping[str, Sequence[Any]], methods: Sequence[str], *, paper: bool = False
+) -> list[Point]:
+    """Every combination. Unless `active` is an axis, each cell has its usual load."""
+    points = []
+    for values in itertools.product(*axes.values()):
+        keys = dict(zip(axes, values, strict=True))
+        active = keys.pop("active", None)
+        if recipe := {key: keys.pop(key) for key in ("devices", "length") if key in keys}:
+            if base.cell.settings.preambles is None:
+                raise UserError("preambles from a file have a fixed size: use a seed to sweep devices or length")
+            keys["preambles"] = recipe
+        if "max_delay" in keys or recipe:
+            keys["frame"] = {"period": None}
+        cell = base.cell.replace(**keys)
+        scene = replace(base, cell=cell, active=usual_load(cell) if active is None else active)
+        points += [Point(scene, method, paper) for method in methods]
+    return points

@@ -1,0 +1,111 @@
+"""A worker's job: one method on a few blocks of one scene, scored."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from emulator.scene import Samples, Scene, Truth, gaussian
+from emulator.scoring import Errors, count_errors
+from emulator.sweep import genie, lasso
+from emulator.sweep.study import Point
+from receiver.cell import Cell
+from receiver.detection import Detector
+from receiver.detection.detector import METHODS as RECEIVER_METHODS
+from receiver.detection.detector import PAPER_THRESHOLDS
+from receiver.detection.kernels.algebra import Integers, Reals
+from receiver.detection.rules import power_margins
+from receiver.errors import UserError
+
+METHODS = [*RECEIVER_METHODS, "cs", "sync", "genie"]
+
+# The lines at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
+LINES = np.sinh(np.arange(-300, 301) / 50)
+
+_TUNING_BLOCKS = 40
+_TUNING_SEEDS = 2**64  # added to a seed, so that no measured block is tuned on
+
+Tuning = tuple[float, ...]
+Judge = Callable[[Cell, Samples, Truth], tuple[Reals, Integers]]  # every device's margin, and its delay
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The outcome of some consecutive blocks."""
+
+    errors: list[Errors]
+    hits: list[int]  # for each of LINES, the active devices that reach it with the right delay
+    phantoms: list[int]  # and the silent devices that reach it
+    seconds: float
+
+
+def check(point: Point) -> None:
+    if point.method not in METHODS:
+        raise UserError(f"there is no method {point.method!r}: choose from {', '.join(METHODS)}")
+    if point.method == "sync" and point.scene.cell.settings.preambles is None:
+        raise UserError("the sync method needs longer preambles than the file holds: use a seed")
+
+
+def tune(point: Point) -> Tuning:
+    """The penalty and the threshold of `cs`, from blocks of their own."""
+    apart = replace(point, scene=replace(point.scene, seed=point.scene.seed + _TUNING_SEEDS))
+    scale = point.scene.noise_power**-0.5
+    with threadpool_limits(1):
+        return lasso.tune([(c, block * scale, t) for c, block, t in _trials(apart, range(_TUNING_BLOCKS))])
+
+
+def run_batch(point: Point, numbers: range, tuning: Tuning) -> Batch:
+    started, judge = time.perf_counter(), _judge(point, tuning)
+    errors, hits, phantoms = [], [], []
+    with threadpool_limits(1):
+        for cell, block, truth in _trials(point, numbers):
+            margins, delays = judge(cell, block, truth)
+            declared = np.flatnonzero(margins >= 0)
+            errors.append(count_errors(truth, declared, delays[declared], cell.devices))
+            hits.append(margins[truth.devices][delays[truth.devices] == truth.delays])
+            phantoms.append(np.delete(margins, truth.devices))
+    return Batch(errors, _reaching(hits), _reaching(phantoms), time.perf_counter() - started)
+
+
+def _reaching(margins: list[Reals]) -> list[int]:
+    ordered = np.sort(np.concatenate(margins))
+    return [int(count) for count in len(ordered) - np.searchsorted(ordered, LINES)]
+
+
+def _trials(point: Point, numbers: range) -> Iterator[tuple[Cell, Samples, Truth]]:
+    scene = _synchronous(point.scene) if point.method == "sync" else point.scene
+    for number in numbers:
+        if point.paper:
+            rng, cell = np.random.default_rng([scene.seed, number, 2]), scene.cell
+            scene = replace(scene, cell=cell.replace(preambles=gaussian(rng, cell.devices, cell.length)))
+        yield scene.cell, *scene.draw(number)
+
+
+def _synchronous(scene: Scene) -> Scene:
+    """No delays, and preambles that fill the block."""
+    return replace(scene, cell=scene.cell.replace(max_delay=0, preambles={"length": scene.cell.block_length}))
+
+
+def _judge(point: Point, tuning: Tuning) -> Judge:
+    scale = point.scene.noise_power**-0.5
+    if point.method == "genie":
+        return lambda cell, block, truth: genie.margins(cell, block * scale, truth, 1e-3)
+
+    def compressed_sensing(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
+        power, delays = lasso.powers(cell, block * scale, tuning[0])
+        return power_margins(power, tuning[1]), delays
+
+    if point.method == "cs":
+        return compressed_sensing
+    method = "cde" if point.method == "sync" else point.method
+    threshold = PAPER_THRESHOLDS.get(method) if point.paper else None
+    detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
+
+    def receiver(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
+        found = detector(cell).detect(block)
+        return found.margins, found.gamma.argmax(axis=1)
+
+    return receiver

@@ -1,0 +1,41 @@
+"""Where a sweep's batches run: in local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from receiver.service.cluster import connect
+
+
+@contextmanager
+def executor(workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> Iterator[Executor]:
+    if scheduler:
+        with connect(scheduler) as client:
+            if not client.nthreads():
+                say(f"Waiting for workers: start some with `dask worker {scheduler}`")
+            yield client.get_executor(pure=False)
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ProcessPoolExecutor(workers or cores, multiprocessing.get_context("spawn"), _follow_parent)
+    try:
+        yield pool
+    finally:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and exit when it does."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,149 @@
+import csv
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from emulator.scene import Scene, gaussian
+from emulator.sweep import lasso, trials
+from emulator.sweep.journal import Journal
+from emulator.sweep.results import Result, varied_axes
+from emulator.sweep.run import run
+from emulator.sweep.study import Point, Stopping, grid
+from receiver.detection.problem import Atoms
+from tests.processes import TIMEOUT_S
+
+# A small cell at a low SNR, so that every point has errors to count.
+STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks", 1510, "--seed", 3)
+
+
+def sweep(points, stopping, folder, workers=2):
+    with ThreadPoolExecutor(workers) as pool:
+        return [Result.of(tally, ()) for tally in run(points, stopping, Journal(folder), pool, lambda *_: None)]
+
+
+def wait_for_batches(folder, count):
+    deadline, journal = time.monotonic() + TIMEOUT_S, folder / "journal.jsonl"
+    while not journal.exists() or journal.read_text().count("\n") < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "miss", "false_alarm"),
+    [
+        ("bcd", (0.0546, 0.0082), (0.1174, 0.0100)),
+        ("cde", (0.0592, 0.0081), (0.1043, 0.0076)),
+        ("sync", (0.0099, 0.0024), (0.0450, 0.0042)),
+    ],
+)
+def test_rates_agree_with_the_authors_code(paper_cell, tmp_path, method, miss, false_alarm):
+    """100 blocks at 6 antennas. The 95% intervals of the two must overlap."""
+    point = Point(Scene(paper_cell.replace(antennas=6), 90, 11), method, paper=True)
+    (result,) = sweep([point], Stopping(100, 100, 1), tmp_path)
+    for rate, (theirs, half_width) in [(result.miss, miss), (result.false_alarm, false_alarm)]:
+        assert rate.low - half_width <= theirs <= rate.high + half_width
+
+
+def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path):
+    """3,000 blocks with 20 silent devices: 60 false alarms expected, and 3.5σ is 27."""
+    points = grid(Scene(cell, 0, 0), {"antennas": [4], "active": [10], "edge_snr_db": [-3]}, ["genie", "bcd"])
+    genie, bcd = sweep(points, Stopping(3000, 3000, 1), tmp_path)
+    assert abs(genie.false_alarm.errors - 60) < 27
+    assert genie.miss.high < bcd.miss_rate_at(1e-3)
+    assert [bcd.false_alarm.value, bcd.miss.value] in [pytest.approx(row) for row in bcd.curve.tolist()]
+
+
+def test_the_lasso_meets_its_optimality_conditions():
+    rng = np.random.default_rng(0)
+    atoms, block, rho = Atoms(gaussian(rng, 12, 20), 2), gaussian(rng, 22, 5), 9.0
+    rows, a = lasso.solve(atoms.double, atoms.energy, block, rho), atoms.double.reshape(36, 22).T
+    gradient, norms = a.conj().T @ (block - a @ rows), np.linalg.norm(rows, axis=1)
+    assert 5 < np.count_nonzero(norms) < 36
+    assert np.allclose(gradient[norms > 0], rho * rows[norms > 0] / norms[norms > 0, None], atol=0.02)
+    assert np.linalg.norm(gradient[norms == 0], axis=1).max() < rho + 0.02
+
+
+def test_tuning_uses_no_measured_block(cell, monkeypatch):
+    point, seen = Point(Scene(cell, 5, 0), "cs", paper=False), []
+    monkeypatch.setattr(lasso, "tune", lambda given: seen.extend(tuple(truth.devices) for *_, truth in given))
+    trials.tune(point)
+    assert len(seen) == 40
+    assert not set(seen) & {tuple(point.scene.draw(n)[1].devices) for n in range(40)}
+
+
+def test_a_point_stops_at_its_errors_or_its_cap_with_any_number_of_workers(cell, tmp_path):
+    points = grid(Scene(cell, 0, 0), {"antennas": [4, 32], "edge_snr_db": [0]}, ["bcd"])
+    stopping = Stopping(least=25, most=410, errors=40)
+    hard, easy = sweep(points, stopping, tmp_path / "a", workers=1)
+    assert 25 < hard.blocks < 410 == easy.blocks
+    assert min(hard.miss.errors, hard.false_alarm.errors) >= 40
+    (shorter,) = sweep(points[:1], Stopping(hard.blocks - 25, hard.blocks - 25, 1), tmp_path / "a")
+    assert min(shorter.miss.errors, shorter.false_alarm.errors) < 40
+    assert [r.row() for r in sweep(points, stopping, tmp_path / "b", workers=5)] == [hard.row(), easy.row()]
+
+
+def test_work_is_filed_under_all_that_it_depends_on(cell):
+    cells = [cell.replace(**keys) for keys in ({}, {"detector": {"threshold": 0.5}}, {"preambles": {"seed": 9}})]
+    scenes = [*(Scene(each, 5, 0) for each in cells), Scene(cell, 6, 0), Scene(cell, 5, 1)]
+    keys = {Point(s, method, paper).key for s in scenes for method in ("bcd", "cde") for paper in (True, False)}
+    assert len(keys) == 20
+
+
+def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
+    points = grid(Scene(cell, 0, 0), {"devices": [10, 20], "max_delay": [0, 9]}, ["bcd"])
+    assert varied_axes(sweep(points, Stopping(1, 1, 1), tmp_path)) == ["devices", "max_delay"]
+
+
+def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
+    start("covsim", "sweep", "--paper", "--antennas", 16, "--blocks", 2, "--out", "out").succeeds()
+    rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
+    assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie"}
+    for row in rows:
+        assert (row["antennas"], row["blocks"], row["active_trials"]) == ("16", "2", "180")
+        assert float(row["miss_low"]) <= float(row["miss_rate"]) < min(float(row["miss_high"]), 0.2)
+    for name in ("miss", "false_alarm", "tradeoff"):
+        assert (tmp_path / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_mistakes_get_one_line(start):
+    mistakes = {
+        "no method 'amp'": ("--methods", "amp"),
+        "between commas": ("--antennas", "4;8"),
+        "antennas = 0": ("--antennas", "0"),
+        "leave out --cell": ("--paper", "--cell", "x.toml"),
+    }
+    commands = {cause: start("covsim", "sweep", "--out", "out", *options) for cause, options in mistakes.items()}
+    for cause, command in commands.items():
+        assert cause in command.refusal()
+
+
+def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
+    start, start_cluster, cell_file, tmp_path
+):
+    command = ("covsim", "sweep", "--cell", cell_file, *STUDY, "--out")
+    whole = start(*command, "whole", "--workers", 1)
+
+    interrupted = start(*command, "resumed")
+    wait_for_batches(tmp_path / "resumed", 10)
+    interrupted.process.send_signal(signal.SIGINT)
+    assert interrupted.wait() == 130
+    assert "resume" in interrupted.stderr
+    with (tmp_path / "resumed/journal.jsonl").open("a") as journal:
+        journal.write('{"torn')
+    start(*command, "resumed").succeeds()
+    assert (tmp_path / "resumed/journal.jsonl").read_text().count("\n") == 4 * 61 + 1  # no batch is done twice
+    whole.succeeds()
+
+    address, workers = start_cluster()
+    remote = start(*command, "remote", "--scheduler", address)
+    wait_for_batches(tmp_path / "remote", 10)
+    workers[0].process.kill()
+    assert remote.process.poll() is None
+    remote.succeeds()
+
+    tables = [(tmp_path / name / "results.csv").read_text() for name in ("whole", "resumed", "remote")]
+    assert tables[0].count(",1510,") == 4
+    assert tables[0] == tables[1] == tables[2]

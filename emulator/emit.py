@@ -11,7 +11,8 @@ import numpy as np
 import structlog
 
 from emulator import truth
-from emulator.scene import Scene, Truth, gaussian
+from emulator.propagation import gaussian
+from emulator.scene import Scene, Truth
 from receiver.framing import Chunk
 from receiver.wire import iq
 from receiver.wire.sockets import Publisher

@@ -67,7 +67,10 @@ def run(
     source: Annotated[str, Option(help="Where samples come from: tcp://HOST:PORT or ipc://PATH.")],
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")] = None,
-    workers: Annotated[int, Option(min=1, help="Blocks to detect at once.")] = 1,
+    workers: Annotated[
+        int | None, Option(min=1, help="Blocks to detect at once.  [default: 1, or enough for the cluster]")
+    ] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Detect on this Dask cluster.")] = None,
     follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
     max_wait: Annotated[
         float, Option(min=0, metavar="SECONDS", help="Shed blocks once one has waited this long.")
@@ -81,7 +84,17 @@ def run(
     described = Cell.load(cell)
     from receiver.service.run import run
 
-    run(described, source, stop, reports=reports, log=log, workers=workers, follow=follow, max_wait_s=max_wait)
+    run(
+        described,
+        source,
+        stop,
+        reports=reports,
+        log=log,
+        workers=workers,
+        scheduler=scheduler,
+        follow=follow,
+        max_wait_s=max_wait,
+    )
 
 
 @app.command()

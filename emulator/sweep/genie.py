@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize, special
 
-from emulator.scene import Samples, Truth
+from emulator.propagation import Samples
+from emulator.scene import Truth
 from receiver.cell import Cell
 from receiver.detection.kernels.algebra import Integers, Reals
 from receiver.detection.problem import Atoms
@@ -12,10 +13,12 @@ from receiver.detection.problem import Atoms
 def margins(cell: Cell, block: Samples, truth: Truth, false_alarm: float) -> tuple[Reals, Integers]:
     """Each device's log-likelihood ratio at its best delay, less the line that gives `false_alarm`, and that delay.
 
-    `block` is in units of the noise. A silent device is tested at the edge device's power.
+    `block` is in units of the noise. A silent device is tested at its known level, or else the edge's.
     """
-    atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double)
+    atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double.atoms)
     power = np.full((cell.devices, 1), 10 ** (cell.edge_snr_db / 10))
+    if cell.levels_db is not None:
+        power[:, 0] = 10 ** (cell.levels_db / 10)
     power[truth.devices, 0] = true_power = 10 ** (truth.snr_db / 10)
     sent = atoms[truth.devices, truth.delays]
     inverse = np.linalg.inv(np.eye(cell.block_length) + (sent.T * true_power) @ sent.conj())

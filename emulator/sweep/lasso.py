@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from emulator.scene import Samples, Truth
+from emulator.propagation import Samples
+from emulator.scene import Truth
 from receiver.cell import Cell
 from receiver.detection.kernels.algebra import Integers, Matrix, Reals, add_row, energy, matrix, product
 from receiver.detection.kernels.jit import kernel
@@ -23,7 +24,7 @@ def powers(cell: Cell, block: Samples, penalty: float) -> tuple[Reals, Integers]
     """Each device's strongest row power ‖x‖²/M, over the noise power, and that row's delay."""
     atoms = Atoms(cell.preambles, cell.max_delay)
     rho = penalty * math.sqrt(cell.length * cell.antennas)
-    rows = solve(atoms.double, atoms.energy, np.ascontiguousarray(block), rho)
+    rows = solve(atoms.double.atoms, atoms.energy, np.ascontiguousarray(block), rho)
     power = np.mean(np.abs(rows) ** 2, axis=1).reshape(cell.devices, -1)
     return power.max(axis=1), power.argmax(axis=1)
 

@@ -20,6 +20,8 @@ _STYLES: dict[str, tuple[str, str, Any, str]] = {  # label, marker, dashes, colo
     "cde": ("CD-E", "s", "--", "#d55e00"),
     "cs": ("CS (reconstruction)", "^", "-.", "#009e73"),
     "sync": ("Synchronous CD-E", "D", ":", "#b0579a"),
+    "fast-bcd": ("fast-bcd", "v", (0, (6, 1.5, 1, 1.5, 1, 1.5)), "#b8860b"),
+    "bayes": ("bayes", "*", (0, (8, 2)), "#6a3d9a"),
     "genie": ("Genie bound", "x", (0, (1, 1)), "#000000"),
 }
 

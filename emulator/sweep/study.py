@@ -21,7 +21,7 @@ AXES = {
     "edge_snr_db": "Edge SNR, dB",
 }
 PAPER_ANTENNAS = [4, 6, 8, 10, 12, 16]
-PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie"]
+PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,15 @@ class Point:
     def key(self) -> str:
         """Names everything that the point's counts depend on."""
         cell = self.scene.cell
-        text = repr((self, cell.settings.model_dump(), cell.fingerprint, metadata.version("covrx")))
+        text = repr(
+            (
+                self,
+                cell.settings.model_dump(),
+                cell.fingerprint,
+                self.scene.levels_db.tolist(),
+                metadata.version("covrx"),
+            )
+        )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -8,14 +8,14 @@ from functools import lru_cache
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from emulator.scene import Samples, Scene, Truth, gaussian
+from emulator.propagation import Samples, gaussian
+from emulator.scene import Scene, Truth
 from emulator.scoring import Errors, count_errors
 from emulator.sweep import genie, lasso
 from emulator.sweep.study import Point
 from receiver.cell import Cell
 from receiver.detection import Detector
 from receiver.detection.detector import METHODS as RECEIVER_METHODS
-from receiver.detection.detector import PAPER_THRESHOLDS
 from receiver.detection.kernels.algebra import Integers, Reals
 from receiver.detection.rules import power_margins
 from receiver.errors import UserError
@@ -25,6 +25,7 @@ METHODS = [*RECEIVER_METHODS, "cs", "sync", "genie"]
 # The lines at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
 LINES = np.sinh(np.arange(-300, 301) / 50)
 
+_PAPER_THRESHOLDS = {"bcd": 0.12, "cde": 0.1}
 _TUNING_BLOCKS = 40
 _TUNING_SEEDS = 2**64  # added to a seed, so that no measured block is tuned on
 
@@ -92,7 +93,7 @@ def _synchronous(scene: Scene) -> Scene:
 def _judge(point: Point, tuning: Tuning) -> Judge:
     scale = point.scene.noise_power**-0.5
     if point.method == "genie":
-        return lambda cell, block, truth: genie.margins(cell, block * scale, truth, 1e-3)
+        return lambda cell, block, truth: genie.margins(cell, block * scale, truth, cell.detector.ceiling)
 
     def compressed_sensing(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
         power, delays = lasso.powers(cell, block * scale, tuning[0])
@@ -101,11 +102,11 @@ def _judge(point: Point, tuning: Tuning) -> Judge:
     if point.method == "cs":
         return compressed_sensing
     method = "cde" if point.method == "sync" else point.method
-    threshold = PAPER_THRESHOLDS.get(method) if point.paper else None
+    threshold = _PAPER_THRESHOLDS.get(method) if point.paper else None
     detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
 
     def receiver(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
         found = detector(cell).detect(block)
-        return found.margins, found.gamma.argmax(axis=1)
+        return found.margins, found.best_delays
 
     return receiver

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field, ValidationError
 
+from receiver.cell import levels
 from receiver.cell.preambles import check, derive, read
 from receiver.cell.tables import Detection, Frame, Positive, Radio, Recipe, Table, explain
 from receiver.cell.text import read_text
@@ -24,7 +25,7 @@ class Settings(Table):
     antennas: Annotated[int, Field(ge=1, le=65536)]
     max_delay: Annotated[int, Field(ge=0, le=4096)]
     edge_snr_db: Annotated[float, Field(ge=-100, le=100)]
-    noise_power: Positive
+    noise_power: Positive | None = None
     preambles: Recipe | None
     frame: Frame = Frame()
     detector: Detection = Detection()
@@ -44,9 +45,12 @@ class Cell:
     """
 
     preambles: NDArray[np.complex128]
+    levels_db: NDArray[np.float64] | None  # each device's known SNR
     settings: Settings
 
-    def __init__(self, preambles: ArrayLike | Mapping[str, Any], **keys: Any) -> None:
+    def __init__(
+        self, preambles: ArrayLike | Mapping[str, Any], *, levels_db: ArrayLike | None = None, **keys: Any
+    ) -> None:
         recipe = dict(preambles) if isinstance(preambles, Mapping) else None
         plain = {key: value.item() if _is_numpy_scalar(value) else value for key, value in keys.items()}
         try:
@@ -56,7 +60,10 @@ class Cell:
         array = derive(**settings.preambles.model_dump()) if settings.preambles else check(np.asarray(preambles))
         array.flags.writeable = False
         object.__setattr__(self, "preambles", array)
+        object.__setattr__(self, "levels_db", None if levels_db is None else levels.check(levels_db, len(array)))
         object.__setattr__(self, "settings", settings)
+        if settings.detector.levels is not None and levels_db is None:
+            raise UserError("detector.levels is for cell files: pass the array as levels_db")
         if self.period < self.block_length:
             raise UserError(f"frame.period = {self.period} must be at least a block, {self.block_length}")
 
@@ -70,6 +77,9 @@ class Cell:
             table = keys.pop("preambles", None)
             if not isinstance(table, dict):
                 raise UserError("the [preambles] table is missing: `covrx init` writes a whole file")
+            detector = keys.get("detector")
+            if isinstance(detector, dict) and isinstance(detector.get("levels"), str):
+                keys["levels_db"] = levels.read(path.parent / detector["levels"])
             return cls(_read_preambles(table, path.parent) if "file" in table else table, **keys)
         except tomllib.TOMLDecodeError as error:
             raise UserError(f"{path} is not valid TOML: {error}") from None
@@ -78,7 +88,7 @@ class Cell:
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed. A dict changes only the keys that it names in its table."""
-        current = self.settings.model_dump()
+        current: dict[str, Any] = self.settings.model_dump() | {"levels_db": self.levels_db}
         if current["preambles"] is None:
             current["preambles"] = self.preambles
         for key, value in keys.items():
@@ -110,8 +120,8 @@ class Cell:
         return self.settings.edge_snr_db
 
     @property
-    def noise_power(self) -> float:
-        """Per symbol, in the stream's units."""
+    def noise_power(self) -> float | None:
+        """Per symbol, in the stream's units. None where it is to be estimated."""
         return self.settings.noise_power
 
     @property

@@ -36,9 +36,9 @@ def read(path: Path) -> NDArray[np.generic]:
         with path.open("rb") as file:
             return np.lib.format.read_array(file, allow_pickle=False)
     except OSError as error:
-        raise UserError(f"cannot read the preambles in {path}: {error.strerror}") from None
+        raise UserError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, EOFError):
-        raise UserError(f"{path} is not a whole .npy array: save the preambles with numpy.save") from None
+        raise UserError(f"{path} is not a whole .npy array: save it with numpy.save") from None
 
 
 def check(values: ArrayLike) -> NDArray[np.complex128]:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from receiver.cell.preambles import Kind
 
-Method = Literal["bcd", "cde"]
+Method = Literal["fast-bcd", "bcd", "cde", "bayes"]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 
@@ -43,8 +43,21 @@ class Frame(Table):
 class Detection(Table):
     """`[detector]`: the method, and the rule that declares a device."""
 
-    method: Method = "bcd"
+    method: Method = "fast-bcd"
+    false_alarm: Annotated[float, Field(ge=1e-12, le=0.2)] | None = None
     threshold: Annotated[float, Field(ge=0)] | None = None
+    levels: str | None = None  # a file's name; `Cell.load` reads it
+
+    @model_validator(mode="after")
+    def _has_one_rule(self) -> Self:
+        if self.false_alarm is not None and self.threshold is not None:
+            raise ValueError("false_alarm and threshold are two rules: keep one")
+        return self
+
+    @property
+    def ceiling(self) -> float:
+        """The false-alarm rate, as set or by default."""
+        return self.false_alarm or 1e-3
 
 
 class Radio(Table):

@@ -10,7 +10,7 @@ _TEMPLATE = """\
 antennas = {antennas}
 max_delay = {max_delay}  # the latest that a preamble can start, in symbols
 edge_snr_db = -6.1  # the weakest device to be heard, per symbol and antenna
-noise_power = 4.074  # per symbol, in the stream's units (integer full scale is 1)
+# noise_power = 4.074  # per symbol, in the stream's units (integer full scale is 1). Estimated when absent
 
 [preambles]
 devices = {devices}
@@ -25,8 +25,10 @@ seed = {seed}
 offset = 0  # the index of block 0's first sample
 
 [detector]
-method = "bcd"  # the paper's Algorithm 2; "cde" is its Algorithm 1
-# threshold = 0.12  # declare a device above this share of the edge device's power
+method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step
+# false_alarm = 1e-3  # the default: a ceiling for each silent device and block
+# threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
+# levels = "levels.txt"  # each device's SNR in dB, one a line, if you know them
 """
 
 
@@ -48,5 +50,5 @@ def parse(text: str) -> Cell:
 
 
 def paper_cell() -> Cell:
-    """The cell of the paper's Section IV, with 16 antennas."""
-    return parse(cell_text())
+    """The cell of the paper's Section IV, with 16 antennas and its noise power known."""
+    return parse(cell_text()).replace(noise_power=4.074)

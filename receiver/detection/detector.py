@@ -2,37 +2,47 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from receiver.cell import Cell
-from receiver.detection import descent
+from receiver.detection import bayes, descent, noise, rules
 from receiver.detection.covariance import block_factor, covariance_factor
-from receiver.detection.kernels.algebra import Integers, Matrix, Reals
+from receiver.detection.detections import Detections
+from receiver.detection.fast import fast_bcd
+from receiver.detection.kernels.algebra import Matrix, Reals
+from receiver.detection.null import Null
 from receiver.detection.problem import Atoms, Fit
-from receiver.detection.rules import power_margins
+from receiver.detection.quiet import fit_few
 from receiver.errors import UserError
 
-METHODS: dict[str, Callable[[Atoms, Matrix], Fit]] = {"bcd": descent.bcd, "cde": descent.cde}
-PAPER_THRESHOLDS = {"bcd": 0.12, "cde": 0.1}
 
-# Below this share of a block's energy, float64 cannot tell noise from none.
-_LEAST_NOISE = 1e-13
+class Task(NamedTuple):
+    """What a method may use, in units of the noise power."""
+
+    atoms: Atoms
+    factor: Matrix
+    antennas: int
+    nominal: Reals  # each device's known power, or else the edge device's
+    start: Fit | None  # a rough fit, where estimating the noise has left one
 
 
-@dataclass(frozen=True, eq=False)
-class Detections:
-    """What one block holds. The first four arrays run over the declared devices, in ascending order."""
+def _bayes(task: Task) -> Fit:
+    fit = bayes.bayes(task.atoms, task.factor, task.antennas, task.nominal)
+    if not (np.isfinite(fit.ratio).all() and np.isfinite(fit.x).all()):
+        raise FloatingPointError
+    return fit
 
-    devices: Integers
-    delays: Integers  # symbols
-    snr_db: Reals  # per symbol and antenna
-    scores: Reals  # log-likelihood ratios, active to silent
-    gamma: Reals  # (devices, max_delay + 1): every power, before any threshold, in the stream's units
-    noise_power: float
-    margins: Reals  # (devices,): how far each lies above the rule's line, in natural logs. Declared from 0 up
+
+METHODS: dict[str, Callable[[Task], Fit]] = {
+    "fast-bcd": lambda task: fast_bcd(task.atoms, task.factor, task.start),
+    "bcd": lambda task: descent.bcd(task.atoms, task.factor),
+    "cde": lambda task: descent.cde(task.atoms, task.factor),
+    "bayes": _bayes,
+}
 
 
 class Detector:
@@ -41,38 +51,94 @@ class Detector:
     Keywords override the cell's `[detector]` table. A mistake raises `ValueError`.
     """
 
-    def __init__(self, cell: Cell, *, method: str | None = None, threshold: float | None = None) -> None:
-        given = {"method": method, "threshold": threshold}
-        overrides = {key: value for key, value in given.items() if value is not None}
+    def __init__(
+        self,
+        cell: Cell,
+        *,
+        method: str | None = None,
+        threshold: float | None = None,
+        false_alarm: float | None = None,
+    ) -> None:
+        overrides: dict[str, object] = {} if method is None else {"method": method}
+        if threshold is not None or false_alarm is not None:
+            overrides |= {"threshold": threshold, "false_alarm": false_alarm}
         self.cell = cell.replace(detector=overrides) if overrides else cell
         self._atoms = Atoms(cell.preambles, cell.max_delay)
+        self._edge = 10 ** (cell.edge_snr_db / 10)
+        self._nominal = np.full(cell.devices, self._edge) if cell.levels_db is None else 10 ** (cell.levels_db / 10)
 
     def detect(self, block: ArrayLike, *, noise_power: float | None = None) -> Detections:
         """Detect in a complex (length + max_delay, antennas) block.
 
-        `noise_power` is per symbol, in the block's units, and overrides the cell's.
+        `noise_power` is per symbol, in the block's units, and overrides the cell's. With neither, it is estimated.
         """
-        return self._detect(block_factor(block, self.cell.block_length, self.cell.antennas), noise_power)
+        return self._detect(self._factor(block), noise_power)[0]
 
     def detect_covariance(self, sample_covariance: ArrayLike, *, noise_power: float | None = None) -> Detections:
         """Detect from a block's sample covariance, `block @ block.conj().T / antennas`."""
-        return self._detect(covariance_factor(sample_covariance, self.cell.block_length), noise_power)
+        return self._detect(covariance_factor(sample_covariance, self.cell.block_length), noise_power)[0]
 
-    def _detect(self, factor: Matrix, noise_power: float | None) -> Detections:
+    def _factor(self, block: ArrayLike) -> Matrix:
+        return block_factor(block, self.cell.block_length, self.cell.antennas)
+
+    def _detect(self, factor: Matrix, noise_power: float | None) -> tuple[Detections, Task, Fit]:
         cell, settings = self.cell, self.cell.detector
-        noise = cell.noise_power if noise_power is None else float(noise_power)
-        if not 0 < noise < math.inf:
-            raise UserError(f"noise_power must be positive and finite, not {noise}")
-        noise = max(noise, _LEAST_NOISE * float(np.vdot(factor, factor).real))
-        fit = METHODS[settings.method](self._atoms, factor / math.sqrt(noise))
+        power, start = cell.noise_power if noise_power is None else float(noise_power), None
+        if power is None:
+            power, start = noise.estimate(self._atoms, factor, cell.antennas, self._edge)
+        if not 0 < power < math.inf:
+            raise UserError(f"noise_power must be positive and finite, not {power}")
+        energy = float(np.vdot(factor, factor).real)
+        power = min(max(power, noise.LEAST_NOISE * energy), energy / noise.LEAST_NOISE)
+        task = Task(self._atoms, factor / math.sqrt(power), cell.antennas, self._nominal, start)
 
-        share = PAPER_THRESHOLDS[settings.method] if settings.threshold is None else settings.threshold
-        margins = power_margins(fit.power, share * 10 ** (cell.edge_snr_db / 10))
+        few, diverged = None, False
+        if settings.method == "fast-bcd" and settings.threshold is None:
+            few = fit_few(task.atoms, task.factor, cell.antennas, settings.ceiling)
+        try:
+            fit = few or METHODS[settings.method](task)
+        except FloatingPointError:
+            fit, diverged = fast_bcd(task.atoms, task.factor), True
+
+        null = Null.of(fit.x, cell.antennas, task.atoms.delays)
+        margins, saturated = rules.ceiling(fit, task.factor, null, self._nominal, settings.ceiling)
+        if settings.threshold is not None:
+            margins = rules.power_margins(fit.power, settings.threshold * self._edge)
         devices = np.flatnonzero(margins >= 0)
-        gamma = np.zeros((cell.devices, cell.max_delay + 1))
-        gamma[np.arange(cell.devices), fit.delay] = fit.power * noise
         ratio = np.maximum(fit.ratio[devices], 1)
-        scores = cell.antennas * (ratio - 1 - np.log(ratio))
-        return Detections(
-            devices, fit.delay[devices], 10 * np.log10(fit.power[devices]), scores, gamma, noise, margins
+        found = Detections(
+            devices,
+            fit.delay[devices],
+            10 * np.log10(fit.power[devices]),
+            cell.antennas * (ratio - 1 - np.log(ratio)),
+            None if fit.probability is None else np.minimum(fit.probability[devices], 1),
+            power,
+            saturated or diverged,
+            margins,
+            fit.delay,
+            partial(_finish, task, fit, power)
+            if few
+            else partial(np.multiply, fit.gamma(task.atoms.delays), power),
         )
+        return found, task, fit
+
+
+def _finish(task: Task, few: Fit, noise_power: float) -> Reals:
+    return fast_bcd(task.atoms, task.factor, few).gamma(task.atoms.delays) * noise_power
+
+
+class TrackingDetector(Detector):
+    """A detector for the service, which knows what earlier blocks said of the noise."""
+
+    def follow(self, block: Matrix, expected: float | None) -> tuple[Detections, float | None]:
+        """Detect with the `expected` noise power unless the block contradicts it, and say what the block implies."""
+        factor = self._factor(block)
+        if self.cell.noise_power is not None:
+            return self._detect(factor, None)[0], None
+        if expected is not None:
+            found, task, fit = self._detect(factor, expected)
+            scale, deviation = noise.refit(task.atoms, task.factor, fit, task.antennas)
+            if abs(math.log(scale)) < 4 * deviation + 0.05 and not found.saturated:
+                return found, found.noise_power * scale
+        found = self._detect(factor, None)[0]
+        return found, None if found.saturated else found.noise_power

@@ -1,8 +1,13 @@
-"""The state of the paper's two algorithms: X = [Σ⁻¹ | Σ⁻¹F], where FFᴴ is the sample covariance.
+"""The state of every descent: X = [Σ⁻¹ | Σ⁻¹F], where FFᴴ is the sample covariance.
 
-An atom's *response* is the row z = sᴴX. It gives q = z[:rows]·s and p = ‖z[rows:]‖², and one rank-one update
-with it keeps both halves of X current.
+An atom's *response* is the row z = sᴴX. It gives q = z[:rows]·s and p = ‖z[rows:]‖². Adding ηssᴴ to Σ takes
+w·z[:rows]ᴴz from X, with the weight w = η/(1 + ηq) (Sherman and Morrison).
+
+Atoms are visited a batch at a time: one product gives their responses, their updates are made in order on
+those few rows, and one product brings X up to date. The iterates are those of visiting them one by one.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,87 +21,121 @@ from receiver.detection.kernels.algebra import (
     matrix,
     padded,
     product,
+    set_row,
 )
-from receiver.detection.kernels.jit import step
-from receiver.detection.likelihood import growth, slack
+from receiver.detection.kernels.jit import allocating, inline, step
+from receiver.detection.likelihood import growth
+
+BATCH = 10
+
+
+class Inverse(NamedTuple):
+    """X, and the batch of atoms being visited."""
+
+    x: Matrix
+    atoms: Matrix
+    responses: Matrix
+    devices: Integers  # of the batch's atoms
+    delays: Integers
+    left: Matrix  # the updates that X still lacks: -w·z[:rows], and z
+    right: Matrix
+    counts: Integers  # of atoms in the batch, and of those updates
+
+
+@allocating
+def new_inverse(factor: Matrix, delays: int) -> Inverse:
+    """X for Σ = I, with room in the batch for all the delays of one device."""
+    rows, columns, size = len(factor), padded(len(factor)) + factor.shape[1], BATCH + delays
+    inverse = Inverse(
+        matrix(rows, columns, factor),
+        matrix(size, rows, factor),
+        matrix(size, columns, factor),
+        np.zeros(size, np.int64),
+        np.zeros(size, np.int64),
+        matrix(size, rows, factor),
+        matrix(size, columns, factor),
+        np.zeros(2, np.int64),
+    )
+    _reset(inverse.x, factor)
+    return inverse
 
 
 @step
-def noise_only(factor: Matrix) -> Matrix:
-    """X for Σ = I."""
+def _reset(x: Matrix, factor: Matrix) -> None:
     rows, rank = factor.shape
-    state = matrix(rows, padded(rows) + rank, factor)
     for i in range(rows):
-        state[i, i] = 1
+        for j in range(rows):
+            x[i, j] = i == j
         for j in range(rank):
-            state[i, padded(rows) + j] = factor[i, j]
-    return state
+            x[i, padded(rows) + j] = factor[i, j]
+
+
+@inline
+def enlist(inverse: Inverse, atoms: Matrix, device: int, delay: int) -> None:
+    """Add an atom to the batch."""
+    i = inverse.counts[0]
+    set_row(inverse.atoms, i, 1.0, atoms[device], delay)
+    inverse.devices[i], inverse.delays[i], inverse.counts[0] = device, delay, i + 1
+
+
+@inline
+def is_full(inverse: Inverse) -> bool:
+    return bool(inverse.counts[0] >= BATCH)
 
 
 @step
-def respond(state: Matrix, atoms: Matrix, responses: Matrix) -> None:
-    """responses[d] = atoms[d]ᴴX, for one device's atoms."""
-    product(atoms.T, state, responses, False)
+def respond(inverse: Inverse) -> int:
+    """Form the batch's responses. Returns how many there are."""
+    count: int = inverse.counts[0]
+    product(inverse.atoms[:count].T, inverse.x, inverse.responses, False)
+    return count
+
+
+@inline
+def measure(inverse: Inverse, i: int) -> tuple[float, float]:
+    """q and p of the batch's atom i."""
+    q = dot(inverse.atoms, i, inverse.responses, i).real
+    return max(q, 1e-30), energy(inverse.responses, i, padded(len(inverse.x)))
+
+
+@inline
+def correct(inverse: Inverse, i: int, weight: float, other: int) -> None:
+    """Bring an update along atom i into the response of another atom."""
+    add_row(
+        inverse.responses, other, -weight * dot(inverse.atoms, other, inverse.responses, i), inverse.responses, i
+    )
 
 
 @step
-def measure(responses: Matrix, atoms: Matrix, d: int) -> tuple[float, float]:
-    """q and p of atoms[d]."""
-    return max(dot(atoms, d, responses, d).real, 1e-30), energy(responses, d, padded(atoms.shape[1]))
+def update(inverse: Inverse, i: int, weight: float, unvisited: int) -> None:
+    """Change Σ along atom i: at once for the atoms from `unvisited` on, and for X at the next `flush`."""
+    for other in range(unvisited, inverse.counts[0]):
+        correct(inverse, i, weight, other)
+    k = inverse.counts[1]
+    set_row(inverse.left, k, -weight, inverse.responses, i)
+    set_row(inverse.right, k, 1.0, inverse.responses, i)
+    inverse.counts[1] = k + 1
 
 
 @step
-def update_responses(responses: Matrix, atoms: Matrix, d: int, weight: float) -> None:
-    """What `update_state` does to X, done to the responses of the device's other delays."""
-    for other in range(len(atoms)):
-        if other != d:
-            add_row(responses, other, -weight * dot(atoms, other, responses, d), responses, d)
+def flush(inverse: Inverse) -> None:
+    """Bring X up to date, and empty the batch."""
+    k = inverse.counts[1]
+    if k > 0:
+        product(inverse.left[:k], inverse.right[:k], inverse.x, True)
+    inverse.counts[0] = inverse.counts[1] = 0
 
 
 @step
-def update_state(state: Matrix, responses: Matrix, d: int, weight: float) -> None:
-    """Add ηssᴴ to Σ, by Sherman and Morrison: X -= w·Σ⁻¹s·z, with the weight w = η/(1 + ηq)."""
-    for i in range(len(state)):
-        add_row(state, i, -weight * responses[d, i], responses, d)
-
-
-@step
-def rebuilt(atoms: Matrix, factor: Matrix, gamma: Reals) -> Matrix:
-    """X for the powers `gamma`, (devices, delays), free of the rounding that earlier updates left."""
-    state = noise_only(factor)
-    response = matrix(1, state.shape[1], factor)
+def rebuild(inverse: Inverse, atoms: Matrix, factor: Matrix, gamma: Reals) -> None:
+    """Form X anew for the powers `gamma`, (devices, delays), free of the rounding that earlier updates left."""
+    _reset(inverse.x, factor)
     for n in range(len(atoms)):
         for d in range(atoms.shape[1]):
             if gamma[n, d] > 0:
-                atom = atoms[n, d : d + 1]
-                respond(state, atom, response)
-                q, _ = measure(response, atom, 0)
-                update_state(state, response, 0, gamma[n, d] / growth(q, gamma[n, d]))
-    return state
-
-
-@step
-def strongest(gamma: Reals) -> tuple[Reals, Integers]:
-    """Each device's largest power, and its delay. The others are set to 0: the paper's enforcement."""
-    power, delay = np.zeros(len(gamma)), np.zeros(len(gamma), np.int64)
-    for n in range(len(gamma)):
-        for d in range(gamma.shape[1]):
-            if gamma[n, d] > power[n]:
-                power[n], delay[n] = gamma[n, d], d
-            gamma[n, d] = 0
-        gamma[n, delay[n]] = power[n]
-    return power, delay
-
-
-@step
-def ratios(state: Matrix, atoms: Matrix, energies: Reals, power: Reals, delay: Integers) -> Reals:
-    """r = p/(q(1 - γq)) of each device that has power: its p/q once it is taken out of Σ."""
-    ratio = np.zeros(len(atoms))
-    response = matrix(1, state.shape[1], state)
-    for n in range(len(atoms)):
-        if power[n] > 0:
-            atom = atoms[n, delay[n] : delay[n] + 1]
-            respond(state, atom, response)
-            q, p = measure(response, atom, 0)
-            ratio[n] = p / (q * slack(q, power[n], energies[n]))
-    return ratio
+                enlist(inverse, atoms, n, d)
+        if is_full(inverse) or n == len(atoms) - 1:
+            for i in range(respond(inverse)):
+                power = gamma[inverse.devices[i], inverse.delays[i]]
+                update(inverse, i, power / growth(measure(inverse, i)[0], power), i + 1)
+            flush(inverse)

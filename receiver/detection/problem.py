@@ -1,13 +1,15 @@
 """What every method is given, and what it returns. Inside a method the noise power is 1."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from receiver.detection.kernels.algebra import PADDING, Integers, Matrix, Reals
+from receiver.detection.kernels.algebra import PADDING, Integers, Matrix, Reals, matrix
+from receiver.detection.kernels.jit import kernel
 
 TOLERANCE = 1e-3  # the paper's δ: a sweep that gains no more than this is the last
 MAX_SWEEPS = 500
@@ -24,37 +26,76 @@ class Fit(NamedTuple):
     power: Reals  # γ; 0 where it is silent
     delay: Integers
     ratio: Reals  # r = p/q, both taken with the device out of Σ
+    x: Matrix  # [Σ⁻¹ | Σ⁻¹F]
     sweeps: int
+    probability: Reals | None = None  # of being active, where the method has a prior
+
+    def gamma(self, delays: int) -> Reals:
+        """The powers as (devices, delays)."""
+        gamma = np.zeros((len(self.power), delays))
+        gamma[np.arange(len(gamma)), self.delay] = self.power
+        return gamma
+
+
+class Dictionary(NamedTuple):
+    """The preambles in one precision, laid out for the kernels."""
+
+    atoms: Matrix  # (devices, max_delay + 1, length + max_delay): every preamble at every delay
+    columns: Matrix  # (length, devices)
+    energy: Reals  # ‖s‖² of each device
+    limit: float  # the largest γ‖s‖² that this precision can hold
 
 
 class Atoms:
-    """Every preamble at every delay: (devices, max_delay + 1, length + max_delay), in both precisions.
-
-    The delays are views of one zero-padded copy, so the paper's 1,000 atoms take the cache space of 200.
-    """
+    """A cell's dictionary, in both precisions."""
 
     def __init__(self, preambles: NDArray[np.complex128], max_delay: int) -> None:
-        self.single = _delayed(preambles.astype(np.complex64), max_delay)
-        self.double = _delayed(preambles, max_delay)
-        self.energy: Reals = np.sum(np.abs(preambles) ** 2, axis=1)
+        self._preambles, self._max_delay = preambles, max_delay
+        self.devices, self.delays = len(preambles), max_delay + 1
+        self.energy: Reals = np.vecdot(preambles, preambles).real.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle would drop the padding that the kernels read."""
+        return Atoms, (self._preambles, self._max_delay)
+
+    def subset(self, devices: Integers) -> "Atoms":
+        return Atoms(self._preambles[devices], self._max_delay)
+
+    def like(self, x: Matrix) -> Dictionary:
+        """The dictionary in the precision of `x`."""
+        return self.single if x.dtype == np.complex64 else self.double
+
+    @cached_property
+    def single(self) -> Dictionary:
+        return self._dictionary(np.complex64, SINGLE_DEVICE_ENERGY)
+
+    @cached_property
+    def double(self) -> Dictionary:
+        return self._dictionary(np.complex128, np.inf)
 
     def solve(self, solver: Callable[..., tuple[Any, ...]], factor: Matrix, *args: object) -> Fit:
-        """Run `solver(atoms, energy, factor, limit, *args)` in the cheapest precision that is right.
+        """Run `solver(dictionary, factor, *args)` in the cheapest precision that is right.
 
-        A solver gives up, with 0 sweeps, when a device's energy passes `limit`.
+        A solver gives up, with 0 sweeps, when a device's energy passes the dictionary's limit.
         """
         if np.vdot(factor, factor).real <= SINGLE_BLOCK_ENERGY:
-            single = np.ascontiguousarray(factor, np.complex64)
-            fit = Fit(*solver(self.single, self.energy, single, SINGLE_DEVICE_ENERGY, *args))
+            fit = Fit(*solver(self.single, np.ascontiguousarray(factor, np.complex64), *args))
             if fit.sweeps:
                 return fit
-        double = np.ascontiguousarray(factor, np.complex128)
-        return Fit(*solver(self.double, self.energy, double, np.inf, *args))
+        return Fit(*solver(self.double, np.ascontiguousarray(factor, np.complex128), *args))
+
+    def _dictionary(self, dtype: type, limit: float) -> Dictionary:
+        (devices, length), shift = self._preambles.shape, self._max_delay
+        # The delays are views of one zero-padded copy, so the paper's 1,000 atoms take the cache space of 200.
+        rows: Matrix = np.zeros((devices, length + 2 * shift + PADDING), dtype)
+        rows[:, shift : shift + length] = self._preambles
+        strides = rows.strides[0], -rows.itemsize, rows.itemsize
+        atoms = as_strided(rows[:, shift:], (devices, shift + 1, length + shift), strides)
+        columns = _zeros(length, devices + PADDING, rows)[:, :devices]
+        columns[:] = self._preambles.T
+        return Dictionary(atoms, columns, self.energy, limit)
 
 
-def _delayed(preambles: Matrix, max_delay: int) -> Matrix:
-    devices, length = preambles.shape
-    store = np.zeros((devices, length + 2 * max_delay + PADDING), preambles.dtype)
-    store[:, max_delay : max_delay + length] = preambles
-    row, item = store.strides
-    return as_strided(store[:, max_delay:], (devices, max_delay + 1, length + max_delay), (row, -item, item))
+@kernel
+def _zeros(rows: int, columns: int, like: Matrix) -> Matrix:
+    return matrix(rows, columns, like)

@@ -1,12 +1,81 @@
-"""The rules that declare a device. Each gives a margin for every device, which is declared from 0 up."""
+"""The rules that declare a device. Each gives a margin for every device, which is declared from 0 up.
+
+docs/false-alarms.md derives the ceiling's line, and says how its coefficients were fitted and checked.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from receiver.detection.kernels.algebra import Reals
+from receiver.detection.bayes import MAX_ITERATIONS
+from receiver.detection.kernels.algebra import Matrix, Reals
+from receiver.detection.null import Null, correlation
+from receiver.detection.problem import Fit
+
+_CROWDED_STRETCH = 0.55  # beyond this ln(stretch), blocks differ too much for one line to fit them all
+_UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly silent and plainly active
+_FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
+
+
+class Verdict(NamedTuple):
+    margins: Reals
+    saturated: bool
 
 
 def power_margins(power: Reals, threshold: float) -> Reals:
     """The paper's rule: ln(γ/threshold). A device with no power is never declared."""
     with np.errstate(divide="ignore"):
-        margins: Reals = np.log(power) - np.log(max(threshold, 1e-300))
+        margins: Reals = np.log(power) - math.log(max(threshold, 1e-300))
     return margins
+
+
+def fitted_line(null: Null, false_alarm: float) -> float:
+    """`null.line` for a device that had its part in the fit: the others made room for it, which raised its r."""
+    return 1 + max(null.line(false_alarm) - 1, 1e-3) / math.pow(min(null.mean, 1), 0.8)
+
+
+def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: float) -> Verdict:
+    """ln(r/line), for the line that a silent device reaches with probability `false_alarm` at most."""
+    ratio = np.where(fit.power > 0, fit.ratio, 0.0)
+    base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
+    undecided = np.count_nonzero((ratio > base(0.03)) & (ratio < base(1e-6))) - 0.03 * len(ratio)
+    saturated = crowding > _CROWDED_STRETCH or undecided > _UNDECIDED_SHARE * len(factor)
+    stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
+    line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))
+
+    # A device at half its nominal power has r = (1 + γq/2)·Gamma(M)/M, with q = (r - 1)/γ as it was fitted.
+    # The line may rise to where such a device falls short once in 100,000 blocks (Wilson and Hilferty's quantile).
+    low = max(1 - 1 / (9 * null.antennas) - 4.265 / math.sqrt(9 * null.antennas), 0) ** 3
+    with np.errstate(divide="ignore", invalid="ignore"):
+        safe = low * (1 + nominal / 2 * (ratio - 1) / fit.power)
+        margins = np.log(ratio / np.fmin(np.fmax(safe, line), strict))
+    return Verdict(margins, bool(saturated))
+
+
+# The line of a rate in an uncrowded block, the r from which crowding stretches it, and ln(stretch).
+_Law = tuple[Callable[[float], float], float, float]
+
+
+def _likelihood_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:
+    """In a crowd, silent devices stand in for active ones that the fit has not resolved."""
+    soaked = -math.log(min(null.mean, 1))
+    leak = math.log1p(fit.power[ratio < fitted_line(null, 1e-3)].sum())
+    alike = math.log1p(correlation(fit.x, factor, null.antennas))
+    crowding = (0.47 + 1.26 * leak + 2.8 * alike) / math.sqrt(null.antennas) + soaked * (
+        1.71 * soaked * leak - 0.78
+    )
+    return lambda rate: fitted_line(null, rate), 1.0, crowding + 0.02
+
+
+def _cavity_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:
+    """A cavity leaves its own device out, so it follows the null law for as long as the iteration settles well."""
+    assert fit.probability is not None
+    doubt = math.sqrt(max(float(fit.probability @ (1 - fit.probability)), 0) / len(factor))
+    alike = math.log1p(correlation(fit.x, factor, null.antennas))
+    crowding = (1.6 * alike - 0.35) / math.sqrt(null.antennas) + 3.1 * doubt / null.antennas
+    crowding += 0.47 * fit.sweeps / MAX_ITERATIONS + 0.02
+    if fit.sweeps == MAX_ITERATIONS:
+        crowding = max(crowding, _CROWDED_STRETCH + 0.05)
+    return null.line, null.mean, crowding

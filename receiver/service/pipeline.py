@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection import Detections
-from receiver.detection.kernels.algebra import Matrix
-from receiver.errors import InvalidBlockError
 from receiver.framing import Arrival, Block, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
+from receiver.service.job import Outcome, Work
+from receiver.service.tracking import LAG, NoiseTracker
 from receiver.sources import Source
 from receiver.wire import report
 from receiver.wire.report import Report
@@ -30,17 +29,19 @@ class Pipeline:
         self,
         cell: Cell,
         source: Source,
-        detect: Callable[[Matrix], Detections],
+        work: Work,
         outputs: Sequence[Output],
         max_wait_s: float = MAX_WAIT_S,
     ) -> None:
-        self._cell, self._source, self._detect, self._outputs = cell, source, detect, outputs
+        self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
         self._framer = Framer(cell)
         self._backlog = Backlog(source.live, max_wait_s)
-        self._order = threading.Lock()
-        self._finished: dict[int, tuple[Report, Arrival]] = {}  # those whose turn has not come
+        self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
+        self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
+        self._tracker = NoiseTracker()
         self._turn = 0
         self._blocks: Counter[str] = Counter()
+        self._failed = False
 
     def run(self, workers: int, stop: threading.Event, follow: bool = False) -> dict[str, int]:
         """Run until `stop` is set or, unless told to `follow`, the stream ends. Returns the totals."""
@@ -79,30 +80,38 @@ class Pipeline:
         try:
             while taken := self._backlog.take():
                 turn, piece = taken
-                self._publish_in_order(turn, self._report(piece), piece.arrival)
+                if isinstance(piece, Lost):
+                    outcome = Outcome(report.of_lost(self._cell, piece))
+                else:
+                    outcome = self._detect(piece, self._expected_noise(turn, piece.stream))
+                self._publish_in_order(turn, outcome, piece.arrival)
         except BaseException:
             stop.set()
             self._backlog.close()
+            with self._order:
+                self._failed = True
+                self._order.notify_all()
             raise
 
-    def _report(self, piece: Block | Lost) -> Report:
-        if isinstance(piece, Lost):
-            return report.of_lost(self._cell, piece)
-        try:
-            return report.of_detections(self._cell, piece, self._detect(piece.samples))
-        except InvalidBlockError:
-            return report.of_lost(self._cell, Lost.of(piece, "invalid"))
-
-    def _publish_in_order(self, turn: int, finished: Report, arrival: Arrival) -> None:
+    def _expected_noise(self, turn: int, stream: str) -> float | None:
+        if self._cell.noise_power is not None:
+            return None
         with self._order:
-            self._finished[turn] = finished, arrival
+            self._order.wait_for(lambda: self._turn > turn - LAG or self._failed)
+            return self._tracker.expected(turn, stream)
+
+    def _publish_in_order(self, turn: int, outcome: Outcome, arrival: Arrival) -> None:
+        with self._order:
+            self._finished[turn] = outcome, arrival
             while self._turn in self._finished:
-                due, arrival = self._finished.pop(self._turn)
+                (due, noise_power), arrival = self._finished.pop(self._turn)
+                self._tracker.add(self._turn, due["stream"], noise_power)
                 self._turn += 1
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)
                 self._count(due)
+            self._order.notify_all()
 
     def _count(self, published: Report) -> None:
         status, before = published["status"], self._blocks[published["status"]]

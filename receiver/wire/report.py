@@ -20,6 +20,7 @@ class Detection(TypedDict):
     delay: float
     snr_db: float
     score: float
+    probability: NotRequired[float]
 
 
 class Report(TypedDict):
@@ -34,6 +35,7 @@ class Report(TypedDict):
     time: str
     latency_ms: float
     noise_power: NotRequired[float]
+    saturated: NotRequired[bool]
     detections: NotRequired[list[Detection]]
 
 
@@ -43,12 +45,15 @@ def of_lost(cell: Cell, lost: Lost) -> Report:
 
 def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     report = _header(cell, block, 1, "ok")
-    report["noise_power"] = found.noise_power
+    report["noise_power"], report["saturated"] = found.noise_power, found.saturated
     columns = found.devices, found.delays, found.snr_db.round(2), found.scores.round(2)
     report["detections"] = [
         {"device": device, "delay": delay, "snr_db": snr_db, "score": score}
         for device, delay, snr_db, score in zip(*(column.tolist() for column in columns), strict=True)
     ]
+    if found.probabilities is not None:
+        for detection, probability in zip(report["detections"], found.probabilities.round(4).tolist(), strict=True):
+            detection["probability"] = probability
     return report
 
 

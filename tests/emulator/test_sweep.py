@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from emulator.scene import Scene, gaussian
+from emulator.propagation import gaussian
+from emulator.scene import Scene
 from emulator.sweep import lasso, trials
 from emulator.sweep.journal import Journal
 from emulator.sweep.results import Result, varied_axes
@@ -59,7 +60,7 @@ def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path
 def test_the_lasso_meets_its_optimality_conditions():
     rng = np.random.default_rng(0)
     atoms, block, rho = Atoms(gaussian(rng, 12, 20), 2), gaussian(rng, 22, 5), 9.0
-    rows, a = lasso.solve(atoms.double, atoms.energy, block, rho), atoms.double.reshape(36, 22).T
+    rows, a = lasso.solve(atoms.double.atoms, atoms.energy, block, rho), atoms.double.atoms.reshape(36, 22).T
     gradient, norms = a.conj().T @ (block - a @ rows), np.linalg.norm(rows, axis=1)
     assert 5 < np.count_nonzero(norms) < 36
     assert np.allclose(gradient[norms > 0], rho * rows[norms > 0] / norms[norms > 0, None], atol=0.02)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emulator.scene import Scene, gaussian
+from emulator.propagation import gaussian
+from emulator.scene import Scene
 from receiver import Cell, Detector
 from receiver.detection import descent, plain
 from receiver.detection.detector import METHODS
@@ -24,13 +25,13 @@ def problems(draw):
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     atoms = Atoms(gaussian(rng, devices, length), max_delay)
     active = np.flatnonzero(rng.random(devices) < 0.4)
-    sent = atoms.double[active, rng.integers(max_delay + 1, size=len(active))]
+    sent = atoms.double.atoms[active, rng.integers(max_delay + 1, size=len(active))]
     block = sent.T @ gaussian(rng, len(active), antennas) + gaussian(rng, length + max_delay, antennas)
     return atoms, block / antennas**0.5
 
 
 def as_gamma(fit, atoms):
-    return fit.power[:, None] * (np.arange(atoms.double.shape[1]) == fit.delay[:, None])
+    return fit.power[:, None] * (np.arange(atoms.double.atoms.shape[1]) == fit.delay[:, None])
 
 
 def spread_block(cell, seed, spread_db, active=90):
@@ -38,7 +39,7 @@ def spread_block(cell, seed, spread_db, active=90):
     devices = np.sort(rng.choice(cell.devices, active, replace=False))
     delays = rng.integers(cell.max_delay + 1, size=active)
     snr_db = cell.edge_snr_db + rng.permutation(np.linspace(0, spread_db, active))
-    sent = Atoms(cell.preambles, cell.max_delay).double[devices, delays].T * 10 ** (snr_db / 20)
+    sent = Atoms(cell.preambles, cell.max_delay).double.atoms[devices, delays].T * 10 ** (snr_db / 20)
     block = sent @ gaussian(rng, active, cell.antennas) + gaussian(rng, cell.block_length, cell.antennas)
     return block * cell.noise_power**0.5, devices, delays, snr_db
 
@@ -56,17 +57,20 @@ def test_the_papers_methods_match_its_authors_code(path, method):
 @given(problems())
 def test_the_kernel_matches_its_plain_twin(problem):
     atoms, factor = problem
-    expected = plain.bcd(atoms.double, factor @ factor.conj().T)
+    expected = plain.bcd(atoms.double.atoms, factor @ factor.conj().T)
     assert np.allclose(as_gamma(descent.bcd(atoms, factor), atoms), expected, atol=2e-3, rtol=2e-3)
 
 
 @given(problems())
 def test_the_objective_never_rises(problem):
     atoms, factor = problem
-    path = [np.zeros(atoms.double.shape[:2])] + [
+    path = [np.zeros(atoms.double.atoms.shape[:2])] + [
         as_gamma(descent.bcd(atoms, factor, n), atoms) for n in range(1, 7)
     ]
-    assert np.diff([plain.objective(atoms.double, factor @ factor.conj().T, gamma) for gamma in path]).max() < 1e-6
+    assert (
+        np.diff([plain.objective(atoms.double.atoms, factor @ factor.conj().T, gamma) for gamma in path]).max()
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -84,7 +88,7 @@ def test_a_device_has_one_delay_and_the_arrays_agree(paper_cell, method, active,
 def test_a_score_is_the_log_likelihood_ratio(cell):
     block, _ = Scene(cell, 8, 1).draw(0)
     found = Detector(cell).detect(block)
-    atoms, gamma = Atoms(cell.preambles, cell.max_delay).double, found.gamma / cell.noise_power
+    atoms, gamma = Atoms(cell.preambles, cell.max_delay).double.atoms, found.gamma / cell.noise_power
     covariance = block @ block.conj().T / (cell.antennas * cell.noise_power)
     assert len(found.devices) == 8
     for device, score in zip(found.devices, found.scores, strict=True):

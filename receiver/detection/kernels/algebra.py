@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.detection.kernels.jit import step
+from receiver.detection.kernels.jit import allocating, inline, step
 from receiver.detection.kernels.lanes import (
     add_parts,
     add_scaled,
@@ -29,18 +29,37 @@ Integers = NDArray[np.int64]
 PADDING = 16  # the widest Lanes
 
 
-@step
+@inline
 def padded(columns: int) -> int:
     return (columns + PADDING - 1) // PADDING * PADDING
 
 
-@step
+@allocating
 def matrix(rows: int, columns: int, like: Matrix) -> Matrix:
     """Zeros in the precision of `like`. Rows start on a cache line, and do not share cache sets."""
     stride = padded(columns) | PADDING
     memory = np.zeros(rows * stride + PADDING, like.dtype)
     skip = -np.intp(memory.ctypes.data) % 64 // memory.itemsize
     return memory[skip : skip + rows * stride].reshape(rows, stride)[:, :columns]
+
+
+@allocating
+def adjoint(a: Matrix) -> Matrix:
+    """aᴴ."""
+    out = matrix(a.shape[1], len(a), a)
+    for j in range(a.shape[1]):
+        for i in range(len(a)):
+            out[j, i] = a[i, j].conjugate()
+    return out
+
+
+@step
+def trace(a: Matrix) -> float:
+    """Of the leading square of `a`, which is Hermitian."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i, i].real
+    return total
 
 
 @step
@@ -74,14 +93,28 @@ def product(a: Matrix, b: Matrix, out: Matrix, add: bool) -> None:
             store(out, i4, j, t4)
 
 
-@step
+@inline
 def add_row(out: Matrix, i: int, scale: complex, x: Matrix, k: int) -> None:
     """out[i] += conj(scale)·x[k]."""
     for j in range(0, out.shape[1], width(out)):
         store(out, i, j, add_scaled(load(out, i, j), scale, load(x, k, j)))
 
 
-@step
+@inline
+def set_row(out: Matrix, i: int, scale: complex, x: Matrix, k: int) -> None:
+    """out[i] = conj(scale)·x[k]."""
+    for j in range(0, out.shape[1], width(out)):
+        store(out, i, j, add_scaled(zero(out), scale, load(x, k, j)))
+
+
+@inline
+def set_conjugate_row(out: Matrix, i: int, scale: float, x: Matrix, k: int) -> None:
+    """out[i] = scale·conj(x[k])."""
+    for j in range(0, out.shape[1], width(out)):
+        store(out, i, j, add_scaled(zero(out), scale, conjugate(load(x, k, j))))
+
+
+@inline
 def dot(x: Matrix, i: int, y: Matrix, k: int) -> complex:
     """Σⱼ x[i, j]·y[k, j], over the columns of `x`."""
     real = imag = zero(x)
@@ -92,12 +125,22 @@ def dot(x: Matrix, i: int, y: Matrix, k: int) -> complex:
     return complex(sum_parts(real), sum_parts(imag))
 
 
-@step
+@inline
 def energy(x: Matrix, i: int, start: int) -> float:
     """‖x[i, start:]‖²."""
     total = zero(x)
     for j in range(start, x.shape[1], width(x)):
         part = load(x, i, j)
         total = add_parts(total, part, part)
+    result: float = sum_parts(total)
+    return result
+
+
+@inline
+def overlap(x: Matrix, y: Matrix, i: int) -> float:
+    """Re(x[i]ᴴy[i])."""
+    total = zero(x)
+    for j in range(0, x.shape[1], width(x)):
+        total = add_parts(total, load(x, i, j), load(y, i, j))
     result: float = sum_parts(total)
     return result

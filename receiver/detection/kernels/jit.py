@@ -1,4 +1,7 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+Write no comprehension in a kernel: numba then prunes, as dead code, assignments to the arrays of a NamedTuple.
+"""
 
 import contextlib
 import hashlib
@@ -28,17 +31,28 @@ _CACHE_FOLDER = _cache_folder()
 
 
 def _compile(function: Function, **options: bool) -> Any:
-    return numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
+    common = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    return numba.njit(**common, **options)(function)
 
 
 def step(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True))
+    """Compile a function that only kernels call. It cannot allocate, and so counts no references to arrays."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, _nrt=False))
+
+
+def inline(function: Function) -> Function:
+    """A `step` so short that a call would cost more than its work."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True))
+
+
+def allocating(function: Function) -> Function:
+    """A `step` that makes arrays."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, _nrt=True))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached where a folder is writable."""
-    compiled = _compile(function, no_cfunc_wrapper=True)
+    compiled = _compile(function)
     if numba.config.DISABLE_JIT:
         raise ImportError("covrx's kernels run only compiled: unset NUMBA_DISABLE_JIT")
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER

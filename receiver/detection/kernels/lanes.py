@@ -151,3 +151,31 @@ def sum_parts(_: Any, x: Any) -> Lowering:
 def conjugate(_: Any, x: Any) -> Lowering:
     """conj(x)."""
     return x(x), lambda _, builder, __, args: _negate_imaginary(builder, args[0])
+
+
+@operation
+def repeat(_: Any, matrix: Any, row: Any, column: Any) -> Lowering:
+    """matrix[row, column], in every lane."""
+    lanes = Lanes(matrix.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = builder.bitcast(
+            _address(context, builder, matrix, args), ir.VectorType(lanes.part, 2).as_pointer()
+        )
+        pair = builder.load(address, align=4)
+        order = ir.Constant(ir.VectorType(ir.IntType(32), 2 * lanes.count), [0, 1] * lanes.count)
+        return builder.shuffle_vector(pair, pair, order)
+
+    return lanes(matrix, types.intp, types.intp), emit
+
+
+@operation
+def times_conjugate(_: Any, x: Any, y: Any) -> Lowering:
+    """x·conj(y), lane by lane."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        x, y = args
+        real, imag = _shuffle(builder, y, y, lambda i: i & ~1), _shuffle(builder, y, y, lambda i: i | 1)
+        return _fma(builder, imag, _times_minus_i(builder, x), builder.fmul(real, x, flags=["contract"]))
+
+    return x(x, x), emit

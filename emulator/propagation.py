@@ -1,0 +1,93 @@
+"""Between a device and the antennas: path loss, shadowing and fading."""
+
+import hashlib
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.cell import Cell
+from receiver.errors import UserError
+
+Samples = NDArray[np.complex128]
+
+_LOSS_PER_DECADE_DB = 37.6  # the paper's path loss, 128.1 + 37.6·log10(km)
+_NEAREST = 0.1  # of the cell's radius
+
+
+def gaussian(rng: np.random.Generator, rows: int, columns: int) -> Samples:
+    """Independent CN(0, 1) values."""
+    return rng.normal(scale=0.5**0.5, size=(rows, 2 * columns)).view(np.complex128)
+
+
+@dataclass(frozen=True)
+class Channels:
+    """Measured channels, (positions, antennas)."""
+
+    rows: Samples = field(repr=False, compare=False)
+    digest: str
+
+    @classmethod
+    def load(cls, path: Path) -> "Channels":
+        """From a `.npy` file, or from a `.npz` file's array `H`."""
+        try:
+            with path.open("rb") as file:
+                stored = np.load(file, allow_pickle=False)
+                rows = np.asarray(stored if isinstance(stored, np.ndarray) else stored["H"], np.complex128)
+        except OSError as error:
+            raise UserError(f"cannot read {path}: {error.strerror}") from None
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise UserError(f"{path} must be a .npy array, or a .npz file with an array H") from None
+        if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all():
+            raise UserError(f"{path} must hold finite channels, (positions, antennas)")
+        return cls(rows, hashlib.sha256(rows.tobytes()).hexdigest())
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """The defaults leave every device at the cell edge, in independent Rayleigh fading."""
+
+    spread_db: float = 0.0  # levels uniform in dB, from the edge up
+    path_loss: bool = False  # devices uniform over the cell's area
+    shadowing_db: float = 0.0  # the standard deviation
+    correlation: float = 0.0  # ρ^|i - j| between antennas i and j
+    channels: Channels | None = None
+
+    def check(self, cell: Cell) -> None:
+        if cell.levels_db is not None and (self.spread_db or self.path_loss):
+            raise UserError("the cell file gives each device's level: leave out --spread-db and --path-loss")
+        if self.channels is None:
+            return
+        if self.correlation:
+            raise UserError("measured channels have their own correlation: leave out --correlation")
+        if (antennas := self.channels.rows.shape[1]) < cell.antennas:
+            raise UserError(f"the channels have {antennas} antennas, fewer than the cell's {cell.antennas}")
+        if not self.channels.rows[:, : cell.antennas].any(axis=1).all():
+            raise UserError("a position's channel is all zero: remove that row")
+
+    def levels_db(self, rng: np.random.Generator, cell: Cell) -> NDArray[np.float64]:
+        """Each device's mean SNR. One that shadowing would put below the edge is taken to turn its power up.
+
+        Levels that the cell knows are the truth, but for shadowing.
+        """
+        if cell.levels_db is not None:
+            return cell.levels_db + self.shadowing_db * rng.normal(size=cell.devices)
+        spread, area, shadow = rng.random(cell.devices), rng.random(cell.devices), rng.normal(size=cell.devices)
+        radius = np.sqrt(_NEAREST**2 + area * (1 - _NEAREST**2))
+        gain_db = self.spread_db * spread - self.path_loss * _LOSS_PER_DECADE_DB * np.log10(radius)
+        levels: NDArray[np.float64] = cell.edge_snr_db + np.maximum(gain_db + self.shadowing_db * shadow, 0)
+        return levels
+
+    def fading(self, rng: np.random.Generator, count: int, antennas: int) -> Samples:
+        """(count, antennas), of unit mean power."""
+        if self.channels:
+            positions = len(self.channels.rows)
+            rows = self.channels.rows[rng.choice(positions, count, replace=count > positions), :antennas]
+            phases = np.exp(2j * np.pi * rng.random((count, 1)))
+            return np.asarray(rows * phases / np.sqrt(np.mean(np.abs(rows) ** 2, axis=1, keepdims=True)))
+        rows = gaussian(rng, count, antennas)
+        for m in range(1, antennas if self.correlation else 0):
+            rows[:, m] = self.correlation * rows[:, m - 1] + (1 - self.correlation**2) ** 0.5 * rows[:, m]
+        return rows

@@ -1,0 +1,31 @@
+"""What the detector finds in one block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from receiver.detection.kernels.algebra import Integers, Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Detections:
+    """The first five arrays run over the declared devices, in ascending order."""
+
+    devices: Integers
+    delays: Integers  # symbols
+    snr_db: Reals  # per symbol and antenna
+    scores: Reals  # log-likelihood ratios, active to silent
+    probabilities: Reals | None  # of being active; from `bayes` only
+    noise_power: float  # the one used, given or estimated
+    saturated: bool  # the block holds more devices than the cell can resolve
+    margins: Reals = field(repr=False)  # of every device above the rule's line, in natural logs; declared from 0 up
+    best_delays: Integers = field(repr=False)  # of every device that has a finite margin
+    _gamma: Callable[[], Reals] = field(repr=False)
+
+    @cached_property
+    def gamma(self) -> Reals:
+        """(devices, max_delay + 1): every power, before any threshold, in the stream's units.
+
+        In a nearly quiet block no decision needs the silent devices' traces, so they are fitted on first use.
+        """
+        return self._gamma()

@@ -2,43 +2,29 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
+from emulator.options import SceneOptions, with_scene_options
 from receiver import terminal
 from receiver.errors import UserError
 
-if TYPE_CHECKING:
-    from emulator.scene import Scene
-
 app = terminal.new_app("Emulate a cell, and score the receiver against the truth.")
 
-CellFile = Annotated[
-    Path | None, Option("--cell", metavar="FILE", help="The cell file.  [default: the paper's cell]")
-]
 Active = Annotated[int | None, Option(help="Active devices in a block.  [default: 90 in the paper's cell]")]
-Seed = Annotated[int, Option(min=0, help="Of activity, delays, channels and noise.")]
 BlockRate = Annotated[float, Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.")]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
 
-def _scene(cell_file: Path | None, active: int | None, seed: int) -> "Scene":
-    from emulator.scene import Scene, usual_load
-    from receiver.cell import Cell
-    from receiver.cell.template import paper_cell
-
-    cell = Cell.load(cell_file) if cell_file else paper_cell()
-    return Scene(cell, usual_load(cell) if active is None else active, seed)
-
-
 @app.command()
+@with_scene_options
 def live(
-    cell: CellFile = None,
+    options: SceneOptions,
     blocks: Annotated[int, Option(min=1)] = 300,
     active: Active = None,
-    seed: Seed = 0,
     rate: BlockRate = 25.0,
     workers: Annotated[int, Option(min=1, help="Blocks that the receiver detects at once.")] = 1,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append the reports here.")] = None,
@@ -51,9 +37,9 @@ def live(
     from emulator.live.run import Plan, run
     from emulator.live.summary import Scoreboard
 
-    scene = _scene(cell, active, seed)
-    emitter_options = ["--active", scene.active, "--seed", seed, "--rate", rate]
-    plan = Plan(cell, blocks, emitter_options, ["--workers", workers, *([f"--log={log}"] if log else [])])
+    scene = options.scene(active)
+    emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
+    plan = Plan(options.cell, blocks, emitter_options, ["--workers", workers, *([f"--log={log}"] if log else [])])
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
         f" method {scene.cell.detector.method}: {blocks} blocks at {rate:g} a second"
@@ -71,12 +57,12 @@ def live(
 
 
 @app.command()
+@with_scene_options
 def emit(
+    options: SceneOptions,
     samples: Annotated[str, Option(metavar="ENDPOINT", help="Publish samples, and the truth, here.")],
-    cell: CellFile = None,
     blocks: Annotated[int | None, Option(min=1, help="[default: until stopped]")] = None,
     active: Active = None,
-    seed: Seed = 0,
     rate: BlockRate = 25.0,
     scored: Annotated[bool, Option("--scored", help="Also wait for a subscriber to the truth.")] = False,
 ) -> None:
@@ -85,7 +71,7 @@ def emit(
     terminal.show_events()
     from emulator.emit import emit
 
-    emit(_scene(cell, active, seed), samples, stop, blocks=blocks, rate=rate, scored=scored)
+    emit(options.scene(active), samples, stop, blocks=blocks, rate=rate, scored=scored)
 
 
 def _values(text: str, kind: Callable[[str], Any], flag: str) -> list[Any]:
@@ -100,42 +86,78 @@ def _list(*flags: str, help: str) -> Any:
 
 
 @app.command()
+@with_scene_options
 def sweep(
+    options: SceneOptions,
     out: Annotated[Path, Option(metavar="DIR", help="For tables and figures. A sweep resumes from what is there.")],
     paper: Annotated[bool, Option("--paper", help="Reproduce the paper's Section IV.")] = False,
-    cell: CellFile = None,
     antennas: Annotated[str | None, _list(help="Antennas.")] = None,
     active: Annotated[str | None, _list(help="Active devices in a block.")] = None,
     devices: Annotated[str | None, _list(help="Devices in the cell.")] = None,
     length: Annotated[str | None, _list(help="Symbols in a preamble.")] = None,
     max_delay: Annotated[str | None, _list("--max-delay", help="Largest delay, in symbols.")] = None,
     snr_db: Annotated[str | None, _list("--snr-db", help="The edge device's SNR.")] = None,
+    false_alarm: Annotated[str | None, _list("--false-alarm", help="The ceiling that is set.")] = None,
     methods: Annotated[
         str | None, _list("--methods", "--method", help="The receiver's methods, or cs, sync and genie.")
     ] = None,
+    estimate_noise: Annotated[
+        bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")
+    ] = False,
     blocks: Annotated[int | None, Option(min=1, help="Run exactly this many blocks at each point.")] = None,
     errors: Annotated[int, Option(min=1, help="Or stop a point at this many errors of each kind,")] = 300,
-    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 3000,
-    seed: Seed = 0,
+    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 2500,
     workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Measure miss and false-alarm rates over every combination of the values given."""
     from emulator.sweep import command, study
 
-    if paper and cell:
+    if paper and options.cell:
         raise UserError("--paper uses the paper's cell: leave out --cell, or --paper")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
     axes = {axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text}
     if snr_db:
         axes["edge_snr_db"] = _values(snr_db, float, "--snr-db")
+    if false_alarm:
+        axes["false_alarm"] = _values(false_alarm, float, "--false-alarm")
     if paper:
         axes.setdefault("antennas", study.PAPER_ANTENNAS)
-    base = _scene(cell, None, seed)
+    base = options.scene(None)
+    if estimate_noise:
+        base = replace(base, cell=base.cell.replace(noise_power=None))
     usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
     points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
     command.sweep(points, stopping, out, workers, scheduler)
+
+
+@app.command()
+@with_scene_options
+def bench(
+    options: SceneOptions,
+    active: Active = None,
+    antennas: Annotated[str | None, _list(help="Also time the methods at these antenna counts.")] = None,
+    blocks: Annotated[int, Option(min=1, help="The most blocks on which to time the methods.")] = 30,
+    workers: Annotated[int, Option(min=1, help="Of the real receiver.")] = 1,
+    scaling: Annotated[bool, Option("--scaling", help="Also time far larger and quieter cells.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Measure whether this machine can serve a cell. Run it on an idle machine; it takes about a minute."""
+    stop = terminal.stop_on_signal()
+    from emulator.bench.command import as_text, measure
+    from emulator.live.children import EndedEarlyError
+    from emulator.live.run import Plan
+
+    if scaling and options.cell:
+        raise UserError("--scaling varies the paper's cell: leave out --cell, or --scaling")
+    scene, counts = options.scene(active), _values(antennas, int, "--antennas") if antennas else []
+    plan = Plan(options.cell, blocks, ["--active", scene.active, *options.as_arguments()], ["--workers", workers])
+    try:
+        results = measure(scene, plan, counts, workers, scaling, stop)
+    except EndedEarlyError as error:
+        terminal.fail("covsim", str(error), error.status)
+    print(json.dumps(results) if as_json else as_text(results))
 
 
 def main() -> None:

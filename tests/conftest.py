@@ -19,7 +19,8 @@ def paper_cell():
 def cell_file(tmp_path):
     """A small, easy cell: blocks of 26 samples, in which a few active devices are always found."""
     path = tmp_path / "cell.toml"
-    path.write_text(cell_text(antennas=32, devices=30, length=24, max_delay=2).replace("-6.1", "6.0"))
+    text = cell_text(antennas=32, devices=30, length=24, max_delay=2)
+    path.write_text(text.replace("-6.1", "6.0").replace("# noise_power", "noise_power"))
     return path
 
 

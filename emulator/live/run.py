@@ -11,7 +11,7 @@ from pathlib import Path
 from emulator import truth
 from emulator.live.children import Child, Children
 from emulator.live.summary import Scoreboard
-from receiver.cell.template import cell_text
+from receiver.cell.template import paper_text
 from receiver.feedback import grant
 from receiver.wire import report
 from receiver.wire.envelope import unpack
@@ -43,7 +43,7 @@ def run(
         cell_file = plan.cell_file
         if cell_file is None:
             cell_file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covsim-")), "cell.toml")
-            cell_file.write_text(cell_text())
+            cell_file.write_text(paper_text())
         children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
 
         # Each process binds a free port and says which. Nothing is sent until we subscribe to the truth.

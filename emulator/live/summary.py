@@ -13,7 +13,7 @@ class Scoreboard:
     """Pairs each report with its block's truth, whichever comes first. Rates are over the detected blocks."""
 
     def __init__(self, devices: int) -> None:
-        self.drawn = self.blocks = self.lost_blocks = self.reports = self.grants = 0
+        self.drawn = self.blocks = self.lost_blocks = self.saturated_blocks = self.reports = self.grants = 0
         self._devices = devices
         self._truths: dict[int, Truth] = {}
         self._unscored: dict[int, Report] = {}
@@ -32,6 +32,7 @@ class Scoreboard:
             self.lose_until(report["block"] + report["count"])
             return
         self.blocks += 1
+        self.saturated_blocks += report.get("saturated", False)
         self._latencies_ms.append(report["latency_ms"])
         self._unscored[report["block"]] = report
         self._score(report["block"])
@@ -57,6 +58,7 @@ class Scoreboard:
         return {
             "blocks": self.blocks,
             "lost_blocks": self.lost_blocks,
+            "saturated_blocks": self.saturated_blocks,
             "grants": self.grants,
             "miss_rate": miss.value,
             "miss_interval": [miss.low, miss.high],
@@ -72,9 +74,10 @@ class Scoreboard:
     def as_text(self) -> str:
         miss, false_alarm = rates(self._errors)
         latency = "   ".join(f"{name} {ms:.1f}" for name, ms in self._percentiles().items() if ms is not None)
+        saturated = f", {self.saturated_blocks} saturated" if self.saturated_blocks else ""
         return "\n".join(
             [
-                f"Blocks        {self.blocks} ({self.lost_blocks} lost), {self.grants} grants",
+                f"Blocks        {self.blocks} ({self.lost_blocks} lost{saturated}), {self.grants} grants",
                 f"Misses        {_describe(miss, 'active')}",
                 f"False alarms  {_describe(false_alarm, 'silent')}",
                 f"Latency, ms   {latency or 'none'}",

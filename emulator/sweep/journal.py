@@ -52,7 +52,7 @@ class Journal:
             self._tunings[entry["point"]] = tuple(entry["tuning"])
         else:
             errors = [Errors(*counts) for counts in entry["errors"]]
-            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["seconds"])
+            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"])
             self._batches[entry["point"], range(*entry["blocks"])] = batch
 
     def _append(self, line: str) -> None:

@@ -21,6 +21,7 @@ _EQUAL_FALSE_ALARMS = ("1e-2", "1e-3")
 class Result:
     point: Point
     blocks: int
+    saturated_blocks: int
     miss: Rate
     false_alarm: Rate
     curve: Reals  # rows of (false-alarm rate, miss rate), as the rule's line falls
@@ -35,7 +36,8 @@ class Result:
         if miss.trials and false_alarm.trials:
             counts = np.unique(np.column_stack([phantoms, hits]), axis=0)
             curve = np.column_stack([counts[:, 0] / false_alarm.trials, 1 - counts[:, 1] / miss.trials])
-        return cls(tally.point, tally.blocks, miss, false_alarm, curve, tuning)
+        saturated = sum(batch.saturated for batch in tally.batches)
+        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning)
 
     def miss_rate_at(self, false_alarm_rate: float) -> float | None:
         """With the line set in hindsight. None where too few silent devices were tried to place it."""
@@ -45,6 +47,7 @@ class Result:
 
     def row(self) -> dict[str, Any]:
         row = {"method": self.point.method, **self.point.coordinates, "blocks": self.blocks}
+        row["saturated_blocks"] = self.saturated_blocks
         for name, errors, trials, rate in [
             ("miss", "misses", "active_trials", self.miss),
             ("false_alarm", "false_alarms", "silent_trials", self.false_alarm),
@@ -92,5 +95,8 @@ def as_text(results: Sequence[Result]) -> str:
     for result in results:
         where = [f"{result.point.coordinates[axis]:g}" for axis in axes]
         rows.append([result.point.method, *where, str(result.blocks), str(result.miss), str(result.false_alarm)])
+    if any(result.saturated_blocks for result in results):
+        for row, count in zip(rows, ["saturated", *(result.saturated_blocks for result in results)], strict=True):
+            row.append(str(count))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -19,6 +19,7 @@ AXES = {
     "length": "Preamble length, L",
     "max_delay": "Largest delay, symbols",
     "edge_snr_db": "Edge SNR, dB",
+    "false_alarm": "False-alarm ceiling",
 }
 PAPER_ANTENNAS = [4, 6, 8, 10, 12, 16]
 PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"]
@@ -34,7 +35,9 @@ class Point:
 
     @property
     def coordinates(self) -> dict[str, float]:
-        return {axis: getattr(self.scene if axis == "active" else self.scene.cell, axis) for axis in AXES}
+        cell = self.scene.cell
+        others = {"active": self.scene.active, "false_alarm": cell.detector.ceiling}
+        return {axis: others[axis] if axis in others else getattr(cell, axis) for axis in AXES}
 
     @cached_property
     def key(self) -> str:
@@ -73,6 +76,8 @@ def grid(
             if base.cell.settings.preambles is None:
                 raise UserError("preambles from a file have a fixed size: use a seed to sweep devices or length")
             keys["preambles"] = recipe
+        if "false_alarm" in keys:
+            keys["detector"] = {"false_alarm": keys.pop("false_alarm"), "threshold": None}
         if "max_delay" in keys or recipe:
             keys["frame"] = {"period": None}
         cell = base.cell.replace(**keys)

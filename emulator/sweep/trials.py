@@ -30,7 +30,8 @@ _TUNING_BLOCKS = 40
 _TUNING_SEEDS = 2**64  # added to a seed, so that no measured block is tuned on
 
 Tuning = tuple[float, ...]
-Judge = Callable[[Cell, Samples, Truth], tuple[Reals, Integers]]  # every device's margin, and its delay
+# Every device's margin and its delay, and whether the block is saturated.
+Judge = Callable[[Cell, Samples, Truth], tuple[Reals, Integers, bool]]
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Batch:
     errors: list[Errors]
     hits: list[int]  # for each of LINES, the active devices that reach it with the right delay
     phantoms: list[int]  # and the silent devices that reach it
+    saturated: int  # blocks
     seconds: float
 
 
@@ -61,14 +63,16 @@ def tune(point: Point) -> Tuning:
 def run_batch(point: Point, numbers: range, tuning: Tuning) -> Batch:
     started, judge = time.perf_counter(), _judge(point, tuning)
     errors, hits, phantoms = [], [], []
+    saturated = 0
     with threadpool_limits(1):
         for cell, block, truth in _trials(point, numbers):
-            margins, delays = judge(cell, block, truth)
+            margins, delays, is_saturated = judge(cell, block, truth)
+            saturated += is_saturated
             declared = np.flatnonzero(margins >= 0)
             errors.append(count_errors(truth, declared, delays[declared], cell.devices))
             hits.append(margins[truth.devices][delays[truth.devices] == truth.delays])
             phantoms.append(np.delete(margins, truth.devices))
-    return Batch(errors, _reaching(hits), _reaching(phantoms), time.perf_counter() - started)
+    return Batch(errors, _reaching(hits), _reaching(phantoms), saturated, time.perf_counter() - started)
 
 
 def _reaching(margins: list[Reals]) -> list[int]:
@@ -93,11 +97,11 @@ def _synchronous(scene: Scene) -> Scene:
 def _judge(point: Point, tuning: Tuning) -> Judge:
     scale = point.scene.noise_power**-0.5
     if point.method == "genie":
-        return lambda cell, block, truth: genie.margins(cell, block * scale, truth, cell.detector.ceiling)
+        return lambda cell, block, truth: (*genie.margins(cell, block * scale, truth, cell.detector.ceiling), False)
 
-    def compressed_sensing(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
+    def compressed_sensing(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers, bool]:
         power, delays = lasso.powers(cell, block * scale, tuning[0])
-        return power_margins(power, tuning[1]), delays
+        return power_margins(power, tuning[1]), delays, False
 
     if point.method == "cs":
         return compressed_sensing
@@ -105,8 +109,8 @@ def _judge(point: Point, tuning: Tuning) -> Judge:
     threshold = _PAPER_THRESHOLDS.get(method) if point.paper else None
     detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
 
-    def receiver(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers]:
+    def receiver(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers, bool]:
         found = detector(cell).detect(block)
-        return found.margins, found.best_delays
+        return found.margins, found.best_delays, found.saturated
 
     return receiver

@@ -49,6 +49,10 @@ def parse(text: str) -> Cell:
     return Cell(**tomllib.loads(text))
 
 
+def paper_text() -> str:
+    """The cell of the paper's Section IV, with 16 antennas. The paper knows the noise power."""
+    return cell_text().replace("# noise_power", "noise_power")
+
+
 def paper_cell() -> Cell:
-    """The cell of the paper's Section IV, with 16 antennas and its noise power known."""
-    return parse(cell_text()).replace(noise_power=4.074)
+    return parse(paper_text())

@@ -131,7 +131,7 @@ class TrackingDetector(Detector):
     """A detector for the service, which knows what earlier blocks said of the noise."""
 
     def follow(self, block: Matrix, expected: float | None) -> tuple[Detections, float | None]:
-        """Detect with the `expected` noise power unless the block contradicts it, and say what the block implies."""
+        """Detect with the `expected` noise power unless the block contradicts it, and say what it implies."""
         factor = self._factor(block)
         if self.cell.noise_power is not None:
             return self._detect(factor, None)[0], None

@@ -27,8 +27,8 @@ def fast_bcd(atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: 
     fit, chosen = start or noise_only(atoms, factor), np.zeros(0, np.int64)
     for rounds in range(MAX_SWEEPS):
         ratio = ratios(atoms, fit, exact=rounds > 1).max(axis=1)
-        left: Reals = np.delete(ratio, chosen).clip(1)
-        if rounds > 2 and np.sum(left - 1 - np.log(left)) <= tolerance / 2:
+        excess = (np.delete(ratio, chosen) - 1.0).clip(0)
+        if rounds > 2 and np.sum(excess - np.log1p(excess)) <= tolerance / 2:
             break
         ratio[fit.power > 0] = np.inf
         count = min(max(room, np.count_nonzero(fit.power) + room // 2), atoms.devices)

@@ -16,6 +16,7 @@ from receiver.detection.problem import Fit
 
 _CROWDED_STRETCH = 0.55  # beyond this ln(stretch), blocks differ too much for one line to fit them all
 _UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly silent and plainly active
+_DOUBTFUL_SHARE = 0.2  # the same for Σ p·(1 - p), where devices have probabilities
 _FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
 
 
@@ -76,6 +77,6 @@ def _cavity_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:
     alike = math.log1p(correlation(fit.x, factor, null.antennas))
     crowding = (1.6 * alike - 0.35) / math.sqrt(null.antennas) + 3.1 * doubt / null.antennas
     crowding += 0.47 * fit.sweeps / MAX_ITERATIONS + 0.02
-    if fit.sweeps == MAX_ITERATIONS:
-        crowding = max(crowding, _CROWDED_STRETCH + 0.05)
+    if fit.sweeps == MAX_ITERATIONS or doubt**2 > _DOUBTFUL_SHARE:
+        crowding = max(crowding, _CROWDED_STRETCH + 0.01)
     return null.line, null.mean, crowding

@@ -15,8 +15,8 @@ def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
     summary = json.loads(paper.succeeds().stdout)
     assert (summary["blocks"], summary["lost_blocks"], summary["grants"]) == (20, 0, 20)
     assert (summary["active_trials"], summary["silent_trials"]) == (1800, 2200)
-    assert summary["miss_rate"] < 0.005  # the paper's detector has 0.0002 and 0.008
-    assert summary["false_alarm_rate"] < 0.02
+    assert summary["miss_rate"] < 0.005  # 0.0005 and 0.0005 are expected
+    assert summary["false_alarm_rate"] < 0.005
     assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"]
     logged = [json.loads(line)["block"] for line in (tmp_path / "log.jsonl").read_text().splitlines()]
     assert logged == list(range(20))
@@ -48,6 +48,14 @@ def test_when_one_process_ends_all_do(start, cell_file, victim, number, status, 
         # Where nothing adopts orphans, a process that has exited stays listed as a zombie.
         children = [p for p in psutil.wait_procs(children, 0.1)[1] if p.status() != psutil.STATUS_ZOMBIE]
     assert not children
+
+
+def test_the_scenes_options_reach_the_emulator(start, cell_file, tmp_path):
+    options = ("--blocks", 10, "--active", 5, "--path-loss", "--random-load", "--seed", 4, "--log", "log.jsonl")
+    start("covsim", "live", "--cell", cell_file, *options).succeeds()
+    found = [json.loads(line)["detections"] for line in (tmp_path / "log.jsonl").read_text().splitlines()]
+    assert len(set(map(len, found))) > 1
+    assert max(detection["snr_db"] for block in found for detection in block) > 16
 
 
 def test_a_childs_refusal_is_passed_on(start):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from emulator.emit import chunks
+from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
 from receiver.framing import Framer
 
@@ -24,3 +25,26 @@ def test_chunks_straddle_blocks_and_frame_back_into_them(cell, frame):
     assert scene.cell.period % len(stream[0].samples)
     blocks = [block.samples for chunk in stream for block in framer.push(chunk)]
     assert np.array_equal(blocks, [scene.draw(n)[0] for n in range(6)])
+
+
+def test_path_loss_places_devices_evenly_over_the_area(cell):
+    """Half the radius is 11.3 dB, and holds 24% of the area outside the inner tenth. 3σ is 0.013."""
+    cell = cell.replace(preambles={"devices": 10_000})
+    above = Scene(cell, 1, 0, propagation=Propagation(path_loss=True)).levels_db - cell.edge_snr_db
+    assert 0 <= above.min() <= above.max() <= 37.6
+    assert np.mean(above > 11.32) == pytest.approx(0.242, abs=0.013)
+
+
+def test_correlation_falls_with_the_distance_between_antennas():
+    rows = Propagation(correlation=0.8).fading(np.random.default_rng(0), 40_000, 4)
+    assert np.allclose(rows[:, 0].conj() @ rows / len(rows), 0.8 ** np.arange(4), atol=0.025)  # 5σ
+
+
+def test_channels_from_a_file_keep_their_shape_at_unit_power(tmp_path, cell):
+    np.savez(tmp_path / "own.npz", H=[[3, 4j, 9]])
+    propagation = Propagation(channels=Channels.load(tmp_path / "own.npz"))
+    rows = propagation.fading(np.random.default_rng(0), 5, 2)
+    assert np.allclose(rows[:, 1] / rows[:, 0], 4j / 3)
+    assert np.allclose(np.mean(abs(rows) ** 2, axis=1), 1)
+    with pytest.raises(ValueError, match="3 antennas"):
+        Scene(cell, 1, 0, propagation=propagation)

@@ -76,7 +76,8 @@ def test_tuning_uses_no_measured_block(cell, monkeypatch):
 
 
 def test_a_point_stops_at_its_errors_or_its_cap_with_any_number_of_workers(cell, tmp_path):
-    points = grid(Scene(cell, 0, 0), {"antennas": [4, 32], "edge_snr_db": [0]}, ["bcd"])
+    cell = cell.replace(detector={"threshold": 0.2})
+    points = grid(Scene(cell, 0, 0), {"antennas": [4, 32], "edge_snr_db": [0]}, ["cde"])
     stopping = Stopping(least=25, most=410, errors=40)
     hard, easy = sweep(points, stopping, tmp_path / "a", workers=1)
     assert 25 < hard.blocks < 410 == easy.blocks
@@ -101,7 +102,7 @@ def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
 def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
     start("covsim", "sweep", "--paper", "--antennas", 16, "--blocks", 2, "--out", "out").succeeds()
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
-    assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie"}
+    assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"}
     for row in rows:
         assert (row["antennas"], row["blocks"], row["active_trials"]) == ("16", "2", "180")
         assert float(row["miss_low"]) <= float(row["miss_rate"]) < min(float(row["miss_high"]), 0.2)

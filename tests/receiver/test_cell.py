@@ -66,12 +66,15 @@ def test_a_file_from_any_editor_loads(tmp_path, encoding, newline):
         ("antennas = 16", "antennas = 1 6", "not valid TOML.*line 3"),
         ("antennas = 16", "antennas = 16\nthreshold = 0.1", "did you mean detector.threshold"),
         ("edge_snr_db = -6.1", "edge_snr_db = nan", "edge_snr_db = nan"),
-        ("noise_power = 4.074", "noise_power = -1", "noise_power = -1"),
+        ("# noise_power = 4.074", "noise_power = -1", "noise_power = -1"),
         ("seed = 1", "sead = 1", "did you mean preambles.seed"),
         ("seed = 1", 'file = "x.npy"', "stands alone"),
         ('kind = "gaussian"', 'kind = "gauss"', "preambles.kind = 'gauss'.*qpsk"),
         ("devices = 6", "devices = 10_000_000_000", "at most"),
         ("offset = 0", "period = 11", "frame.period = 11 must be at least a block, 12"),
+        ("# false_alarm = 1e-3", "false_alarm = 5", "detector.false_alarm = 5"),
+        ("# false_alarm = 1e-3", "false_alarm = 0.01\nthreshold = 0.1", "two rules"),
+        ("# levels", "levels", "cannot read.*levels.txt"),
         ("[detector]", "[detecter]", "did you mean detector"),
         ("[preambles]", "[preamble]", r"\[preambles\] table is missing"),
         ("[detector]", "[radio]\nremove_dc = true\n[detector]", "radio.remove_dc"),
@@ -87,13 +90,23 @@ def test_a_mistake_gets_one_line_with_its_cause(tmp_path, old, new, cause):
 def test_preambles_from_a_file_match_their_seed(tmp_path):
     seeded = load(tmp_path, TEXT)
     text = TEXT[: TEXT.index("[preambles]")] + '[preambles]\nfile = "own.npy"'
-    with pytest.raises(ValueError, match="cannot read the preambles"):
+    with pytest.raises(ValueError, match="cannot read"):
         load(tmp_path, text)
     np.save(tmp_path / "own.npy", np.array([{}]))
     with pytest.raises(ValueError, match="not a whole"):
         load(tmp_path, text)
     np.save(tmp_path / "own.npy", seeded.preambles.astype(np.complex64))
     assert load(tmp_path, text).fingerprint == seeded.fingerprint
+
+
+def test_levels_come_from_a_file_beside_the_cell(tmp_path):
+    text, path = TEXT.replace("# levels", "levels"), tmp_path / "levels.txt"
+    path.write_text("# dB\r\n0\r\n1.5\r\n-2\r\n3\r\n4\r\n5\r\n\r\n", encoding="utf-16")
+    assert load(tmp_path, text).replace(antennas=3).levels_db.tolist() == [0, 1.5, -2, 3, 4, 5]
+    for content, cause in [("0\n1,5", "line 2"), ("0\n1", "each of the 6 devices"), ("nan\n" * 6, "from -100")]:
+        path.write_text(content)
+        with pytest.raises(ValueError, match=cause):
+            load(tmp_path, text)
 
 
 def test_a_cell_from_arrays_is_checked_and_scaled():

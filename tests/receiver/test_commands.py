@@ -71,6 +71,28 @@ def test_following_outlasts_a_stream_and_silence_is_told(start_receiver, sender,
     assert [json.loads(line)["stream"] for line in receiver.succeeds().stdout.splitlines()] == ["a", "b"]
 
 
+def test_a_cluster_that_loses_a_worker_loses_no_block(start_receiver, start_cluster, sender, cell):
+    address, workers = start_cluster()
+    receiver = start_receiver("--scheduler", address, "--max-wait", 60)
+    blocks, truths = zip(*map(Scene(cell, 4, 0).draw, range(60)), strict=True)
+    for number, block in enumerate(blocks):
+        sender.send(iq.encode(Chunk("s", 26 * number, block, end=number == 59), cell.fingerprint))
+        if number == 20:
+            workers[0].process.kill()
+    reports = [json.loads(line) for line in receiver.succeeds().stdout.splitlines()]
+    assert [[d["device"] for d in r["detections"]] for r in reports] == [list(truth.devices) for truth in truths]
+
+
+def test_a_cluster_that_is_gone_gives_lost_blocks(start_receiver, start_cluster, sender, cell):
+    address, workers = start_cluster()
+    receiver = start_receiver("--scheduler", address)
+    for worker in workers:
+        worker.close()
+    sender.send(iq.encode(Chunk("s", 0, Scene(cell, 4, 0).draw(0)[0], end=True), cell.fingerprint))
+    assert json.loads(receiver.succeeds().stdout)["status"] == "overload"
+    assert "the cluster did not detect a block" in receiver.stderr
+
+
 def test_another_cells_stream_is_refused(start_receiver, sender, cell):
     receiver = start_receiver()
     sender.send(iq.encode(Chunk("s", 0, np.ones((5, 32))), cell.replace(preambles={"seed": 2}).fingerprint))

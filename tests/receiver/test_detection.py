@@ -1,3 +1,4 @@
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from emulator.propagation import gaussian
 from emulator.scene import Scene
 from receiver import Cell, Detector
-from receiver.detection import descent, plain
+from receiver.detection import descent, fast, plain, screen
 from receiver.detection.detector import METHODS
 from receiver.detection.problem import Atoms
 
@@ -31,7 +32,19 @@ def problems(draw):
 
 
 def as_gamma(fit, atoms):
-    return fit.power[:, None] * (np.arange(atoms.double.atoms.shape[1]) == fit.delay[:, None])
+    return fit.gamma(atoms.delays)
+
+
+def best_block_gain(atoms, covariance, gamma):
+    """The most that any one device's block update would lower f, from the definition."""
+    used = atoms[gamma > 0]
+    model, best = np.eye(len(covariance)) + (used.T * gamma[gamma > 0]) @ used.conj(), 0
+    for own, power in zip(atoms, gamma, strict=True):
+        u = np.linalg.solve(model - (own.T * power) @ own.conj(), own.T)
+        q, p = np.sum(own.T.conj() * u, axis=0).real, np.sum(u.conj() * (covariance @ u), axis=0).real
+        ratio = max((p / q).max(), 1)
+        best = max(best, ratio - 1 - np.log(ratio) - np.sum(power * p / (1 + power * q) - np.log1p(power * q)))
+    return best
 
 
 def spread_block(cell, seed, spread_db, active=90):
@@ -73,6 +86,34 @@ def test_the_objective_never_rises(problem):
     )
 
 
+@settings(max_examples=60)
+@given(problems())
+def test_fast_bcd_ends_where_no_block_update_improves(problem):
+    atoms, factor = problem
+    gamma = as_gamma(fast.fast_bcd(atoms, factor), atoms)
+    assert best_block_gain(atoms.double.atoms, factor @ factor.conj().T, gamma) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("devices", "antennas", "active"), [(200, 8, 90), (200, 64, 90), (200, 16, 2), (600, 16, 60)]
+)
+def test_so_it_does_in_full_quiet_and_massive_cells(paper_cell, devices, antennas, active):
+    cell = paper_cell.replace(antennas=antennas, preambles={"devices": devices})
+    block = Scene(cell, active, 6).draw(0)[0] / cell.noise_power**0.5
+    gamma = pickle.loads(pickle.dumps(Detector(cell).detect(block, noise_power=1))).gamma
+    assert best_block_gain(Atoms(cell.preambles, 4).double.atoms, block @ block.conj().T / antennas, gamma) < 1e-3
+
+
+@given(problems())
+def test_the_screen_matches_the_definition(problem):
+    atoms, factor = problem
+    fit, s = descent.bcd(atoms, factor, 1), atoms.double.atoms
+    used = s[np.arange(len(s)), fit.delay]
+    responses = s.conj() @ np.linalg.inv(np.eye(len(factor)) + (used.T * fit.power) @ used.conj())
+    expected = np.sum(abs(responses @ factor) ** 2, axis=2) / np.sum(responses * s, axis=2).real
+    assert np.allclose(screen.ratios(atoms, fit, exact=True), expected, rtol=5e-3)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=25)
 @given(st.integers(0, 30), st.integers(1, 40), st.integers(0, 1000))
@@ -82,12 +123,13 @@ def test_a_device_has_one_delay_and_the_arrays_agree(paper_cell, method, active,
     assert found.gamma.min() >= 0
     assert np.count_nonzero(found.gamma, axis=1).max() <= 1
     assert np.all(np.diff(found.devices) > 0)
-    assert np.allclose(found.gamma[found.devices, found.delays], cell.noise_power * 10 ** (found.snr_db / 10))
+    assert np.array_equal(found.devices, np.flatnonzero(found.margins >= 0))
+    assert len(found.devices) == len(found.delays) == len(found.snr_db) == len(found.scores)
 
 
 def test_a_score_is_the_log_likelihood_ratio(cell):
     block, _ = Scene(cell, 8, 1).draw(0)
-    found = Detector(cell).detect(block)
+    found = Detector(cell, method="bcd").detect(block)
     atoms, gamma = Atoms(cell.preambles, cell.max_delay).double.atoms, found.gamma / cell.noise_power
     covariance = block @ block.conj().T / (cell.antennas * cell.noise_power)
     assert len(found.devices) == 8
@@ -102,12 +144,12 @@ def test_a_score_is_the_log_likelihood_ratio(cell):
 def test_strong_devices_hide_no_weak_ones(paper_cell, method, spread_db, active):
     cell = paper_cell.replace(antennas=32)
     block, devices, delays, snr_db = spread_block(cell, 5, spread_db, active)
-    found = Detector(cell, method=method, threshold=0.12).detect(block.astype(np.complex64))
+    found = Detector(cell, method=method).detect(block.astype(np.complex64))
     right = np.isin(found.devices, devices)
     assert np.array_equal(found.devices[right], devices)
     assert np.array_equal(found.delays[right], delays)
     assert np.abs(found.snr_db[right] - snr_db).max() < 5
-    assert np.count_nonzero(~right) <= 8  # the paper's threshold lets a few through beside strong devices
+    assert np.count_nonzero(~right) <= 1
     assert np.isfinite(found.scores).all()
 
 

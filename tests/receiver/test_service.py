@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from emulator.scene import Scene
-from receiver import Detector
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
+from receiver.service.job import Job
 from receiver.service.log import ReportLog
 from receiver.service.pipeline import Pipeline
 from receiver.sources import Source
@@ -31,28 +31,43 @@ def run(cell, blocks, detect, workers):
     return reports
 
 
-def test_reports_keep_their_order_when_a_later_block_finishes_first(cell):
-    blocks, detector, overtaken = (
-        [Scene(cell, 3, 0).draw(n)[0] for n in range(200)],
-        Detector(cell),
-        threading.Event(),
-    )
+@pytest.mark.parametrize("noise_power", [4.074, None])
+def test_any_number_of_workers_gives_the_same_reports_in_order(cell, noise_power):
+    blocks, overtaken = [Scene(cell, 3, 0).draw(n)[0] for n in range(200)], threading.Event()
+    cell = cell.replace(noise_power=noise_power)
+    job = Job(cell)
 
-    def detect(block, **options):
-        if np.array_equal(block, blocks[0]):
+    def work(block, expected_noise):
+        if block.number == 40:
             assert overtaken.wait(60)
-        if np.array_equal(block, blocks[5]):
+        if block.number == 45:
             overtaken.set()
-        return detector.detect(block, **options)
+        return job(block, expected_noise)
 
-    reports, alone = run(cell, blocks, detect, 3), run(cell, blocks, detector.detect, 1)
+    reports, alone = run(cell, blocks, work, 20), run(cell, blocks, job, 1)
     assert [report["block"] for report in reports] == list(range(200))
-    assert [report["detections"] for report in reports] == [report["detections"] for report in alone]
+    for key in ("detections", "noise_power"):
+        assert [report[key] for report in reports] == [report[key] for report in alone]
+
+
+def test_the_noise_is_followed_from_the_first_block_through_changes_of_gain(paper_cell):
+    """The first drop makes a full block as loud as the noise was. 10,800 trials: about 6 misses are expected."""
+    scene, gains = Scene(paper_cell, 90, 0), np.repeat([1, 1 / 23, 1e4], 40)
+    blocks, truths = zip(*map(scene.draw, range(120)), strict=True)
+    cell = paper_cell.replace(noise_power=None)
+    reports = run(cell, list(blocks * gains[:, None, None] ** 0.5), Job(cell), 2)
+    error = np.abs(np.log([report["noise_power"] for report in reports] / (4.074 * gains)))
+    assert error.max() < 0.3
+    assert error[20:40].max() < 0.08  # many blocks know it better than one
+    found = [{(d["device"], d["delay"]) for d in report["detections"]} for report in reports]
+    assert sum(len(set(zip(t.devices, t.delays, strict=True)) - f) for t, f in zip(truths, found, strict=True)) < 20
 
 
 def test_a_failing_worker_ends_the_run_with_its_error(cell):
+    cell = cell.replace(noise_power=None)
+    job = Job(cell)
     with pytest.raises(ZeroDivisionError):
-        run(cell, [Scene(cell, 3, 0).draw(0)[0]] * 500, lambda *_, **__: 1 / 0, 2)
+        run(cell, [Scene(cell, 3, 0).draw(0)[0]] * 500, lambda block, _: job(block, 1 / (block.number - 3) ** 2), 2)
 
 
 @pytest.mark.parametrize("live", [True, False])

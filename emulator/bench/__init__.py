@@ -1,0 +1,1 @@
+"""`covsim bench`: whether this machine can serve a cell."""

@@ -1,0 +1,75 @@
+"""`covsim bench`, from its measurements to its page of results."""
+
+import statistics
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from emulator import progress
+from emulator.bench import methods, pipeline
+from emulator.live.children import EndedEarlyError
+from emulator.live.run import Plan
+from emulator.scene import Scene
+from receiver.detection.kernels.jit import on_compile
+
+
+def measure(
+    scene: Scene, plan: Plan, antennas: Sequence[int], workers: int, scaling: bool, stop: threading.Event
+) -> dict[str, Any]:
+    def step(what: str) -> None:
+        if stop.is_set():
+            raise EndedEarlyError("interrupted", 130)
+        progress.say(what)
+
+    results: dict[str, Any] = {"method": scene.cell.detector.method, "workers": workers, "methods": {}}
+    with (
+        threadpool_limits(1),
+        on_compile(lambda: step("Compiling the detectors for this machine; this happens once")),
+    ):
+        for count in dict.fromkeys([*antennas, scene.cell.antennas]):
+            step(f"Timing each method at {count} antennas")
+            varied = replace(scene, cell=scene.cell.replace(antennas=count))
+            results["methods"][count] = methods.time_methods(varied, plan.blocks)
+        results["gemm_gflops"] = methods.gemm_gflops()
+        if scaling:
+            step("Timing larger and quieter cells")
+            results["scaling"] = methods.scaling(scene)
+        step("Timing the pipeline from memory")
+        results |= pipeline.from_memory(scene, results["methods"][scene.cell.antennas]["ms"][results["method"]])
+    step("Finding the highest rate of the real processes")
+    return results | pipeline.with_processes(scene, plan, workers * results["one_worker_per_s"], stop, step)
+
+
+def as_text(results: dict[str, Any]) -> str:
+    timed = results["methods"]
+    lines = ["Milliseconds a block on one thread, and the ratio to BCD in plain NumPy"]
+    lines.append(
+        " " * 10 + "".join(f"{f'M = {count}':>17}" for count in timed) + "   geometric mean" * (len(timed) > 1)
+    )
+    for method in next(iter(timed.values()))["ms"]:
+        ratios = [each["ratio"].get(method, 1.0) for each in timed.values()]
+        cells = [
+            f"{each['ms'][method]:10.2f}{ratio:6.0f}x" for each, ratio in zip(timed.values(), ratios, strict=True)
+        ]
+        mean = f"{statistics.geometric_mean(ratios):16.0f}x" * (len(timed) > 1)
+        lines.append(f"{method:10}{''.join(cells)}{mean}")
+    lines.append(f"{'(blocks)':10}" + "".join(f"{each['blocks']:10}{'':7}" for each in timed.values()).rstrip())
+    lines += ["", f"Complex64 GEMM   {results['gemm_gflops']:.0f} GFLOPS"]
+    for row in results.get("scaling", ()):
+        size = f"N = {row['devices']}, M = {row['antennas']}, K = {row['active']}"
+        lines.append(f"{'Scaling':17}{size:28}{row['ms']:7.2f} ms{row['megabytes']:7.1f} MB")
+    one, two, latency = results["one_worker_per_s"], results["two_workers_per_s"], results["latency_ms"]
+    lines += [
+        f"From memory      {one:.0f} blocks a second with one worker, {two:.0f} with two ({two / one:.2f}x)",
+        f"Around detection {results['overhead_ms']:.2f} ms a block for framing, wire and log",
+        f"Latency          p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms"
+        f" at {results['light_rate_per_s']:.0f} blocks a second"
+        if latency
+        else "Latency          not measured: blocks were lost even at a light load",
+        f"Highest rate     {results['highest_rate_per_s']:.0f} blocks a second with none shed"
+        f" ({results['method']}, --workers {results['workers']})",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,66 @@
+"""The detectors alone, on one thread. Whatever is compared is timed in turn on the same blocks."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from emulator.propagation import Samples
+from emulator.scene import Scene
+from receiver.detection import Detector, plain
+from receiver.detection.detector import METHODS
+from receiver.detection.problem import Atoms
+
+_BUDGET_S = 8.0  # after which no further block is started
+
+
+def _seconds(call: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started
+
+
+def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
+    """Mean milliseconds a block, and the ratio to BCD in plain NumPy. The noise power is given."""
+    cell = scene.cell.replace(noise_power=scene.noise_power)
+    atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double.atoms)
+    calls: dict[str, Callable[[Samples], object]] = {m: Detector(cell, method=m).detect for m in METHODS}
+    for call in calls.values():
+        call(scene.draw(0)[0])
+    calls["plain"] = lambda y: plain.bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
+    rows: list[list[float]] = []
+    while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
+        block = scene.draw(len(rows))[0]
+        rows.append([_seconds(partial(call, block)) for call in calls.values()])
+    ms = dict(zip(calls, (1000 * np.mean(rows, axis=0)).tolist(), strict=True))
+    return {"blocks": len(rows), "ms": ms, "ratio": {method: ms["plain"] / ms[method] for method in METHODS}}
+
+
+def gemm_gflops() -> float:
+    """The rate of a large complex64 product in NumPy's BLAS, as the best of five."""
+    a = np.ones((768, 768), np.complex64)
+    return 8 * len(a) ** 3 / min(_seconds(lambda: a @ a) for _ in range(5)) / 1e9
+
+
+def scaling(paper: Scene) -> list[dict[str, float]]:
+    """The default method's time, and the memory of its detector and one block, far from the paper's cell."""
+    sizes = [(200, 16, 90), (200, 16, 2), (200, 128, 90), (200, 1024, 90), (1000, 64, 90), (10_000, 64, 90)]
+    cases, rows = [], []
+    for devices, antennas, active in sizes:
+        cell = paper.cell.replace(antennas=antennas, preambles={"devices": devices})
+        scene = replace(paper, cell=cell, active=active)
+        block = scene.draw(0)[0]
+        Detector(cell).detect(block)
+        tracemalloc.start()
+        detector = Detector(cell)
+        detector.detect(block)
+        peak = tracemalloc.get_traced_memory()[1] + cell.preambles.nbytes
+        tracemalloc.stop()
+        cases.append((scene, detector))
+        rows.append({"devices": devices, "antennas": antennas, "active": active, "megabytes": peak / 1e6})
+    seconds = [[_seconds(partial(d.detect, scene.draw(n)[0])) for scene, d in cases] for n in range(20)]
+    return [row | {"ms": 1000 * mean} for row, mean in zip(rows, np.mean(seconds, axis=0).tolist(), strict=True)]

@@ -31,7 +31,7 @@ def fast_bcd(atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: 
         if rounds > 2 and np.sum(excess - np.log1p(excess)) <= tolerance / 2:
             break
         ratio[fit.power > 0] = np.inf
-        count = min(max(room, np.count_nonzero(fit.power) + room // 2), atoms.devices)
+        count = min(max(room, int(np.count_nonzero(fit.power)) + room // 2), atoms.devices)
         chosen = np.sort(np.argpartition(-ratio, count - 1)[:count])
         rough = max(tolerance, 30.0 / 10**rounds) if rounds < 2 else tolerance / 2
         fit = fit_among(atoms, factor, chosen, fit if rounds or start else None, rough)

@@ -42,6 +42,8 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     ratio = np.where(fit.power > 0, fit.ratio, 0.0)
     base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
     undecided = np.count_nonzero((ratio > base(0.03)) & (ratio < base(1e-6))) - 0.03 * len(ratio)
+    if fit.probability is not None:
+        undecided = max(undecided, fit.probability[ratio < base(1e-3)].sum())
     saturated = crowding > _CROWDED_STRETCH or undecided > _UNDECIDED_SHARE * len(factor)
     stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
     line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))

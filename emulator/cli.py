@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from emulator.options import SceneOptions, with_scene_options
 from receiver import terminal
@@ -32,10 +32,10 @@ def live(
 ) -> None:
     """Run the emulator, the receiver and the feedback stage as three processes, and score the reports."""
     stop = terminal.stop_on_signal()
-    from emulator import progress
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan, run
     from emulator.live.summary import Scoreboard
+    from receiver import progress
 
     scene = options.scene(active)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
@@ -74,6 +74,23 @@ def emit(
     emit(options.scene(active), samples, stop, blocks=blocks, rate=rate, scored=scored)
 
 
+@app.command()
+@with_scene_options
+def record(
+    options: SceneOptions,
+    out: Annotated[Path, Argument(help="The recording's name: OUT.sigmf-meta and OUT.sigmf-data.")],
+    blocks: Annotated[int, Option(min=1)] = 100,
+    active: Active = None,
+) -> None:
+    """Write an emulated cell's samples as SigMF, with the truth as annotations."""
+    from emulator.record import record
+    from receiver import progress
+
+    with progress.bar("Recording") as update:
+        written = record(options.scene(active), blocks, out, update)
+    progress.say(f"Wrote {written} and its data")
+
+
 def _values(text: str, kind: Callable[[str], Any], flag: str) -> list[Any]:
     try:
         return list(dict.fromkeys(kind(value.strip()) for value in text.split(",")))
@@ -106,7 +123,7 @@ def sweep(
     ] = False,
     blocks: Annotated[int | None, Option(min=1, help="Run exactly this many blocks at each point.")] = None,
     errors: Annotated[int, Option(min=1, help="Or stop a point at this many errors of each kind,")] = 300,
-    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 2500,
+    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 2000,
     workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:

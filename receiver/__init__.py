@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from receiver.cell import Cell
     from receiver.detection import Detections, Detector
+    from receiver.framing import Chunk
+    from receiver.sources import Source
 
-__all__ = ["Cell", "Detections", "Detector"]
+__all__ = ["Cell", "Chunk", "Detections", "Detector", "Source"]
 
-_HOMES = {"Cell": "receiver.cell", "Detections": "receiver.detection", "Detector": "receiver.detection"}
+_HOMES = {
+    "Cell": "receiver.cell",
+    "Detections": "receiver.detection",
+    "Detector": "receiver.detection",
+    "Chunk": "receiver.framing",
+    "Source": "receiver.sources",
+}
 
 
 def __getattr__(name: str) -> object:

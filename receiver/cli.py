@@ -12,6 +12,11 @@ from receiver.errors import UserError
 app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
+Format = Annotated[
+    str | None, Option("--format", metavar="DATATYPE", help="Of raw IQ whose name does not tell, such as ci16_le.")
+]
+AntennaAxis = Annotated[int | None, Option(min=0, max=2, help="Of a .npy or .mat array whose shape does not tell.")]
+Variable = Annotated[str | None, Option(metavar="NAME", help="Of a .mat file that holds several.")]
 
 
 @app.command()
@@ -64,17 +69,27 @@ def init(
 @app.command()
 def run(
     cell: CellFile,
-    source: Annotated[str, Option(help="Where samples come from: tcp://HOST:PORT or ipc://PATH.")],
+    source: Annotated[
+        list[str],
+        Option(
+            help="tcp://HOST:PORT or ipc://PATH; gnuradio+tcp://HOST:PORT; soapy:ARGS; uhd:ARGS;"
+            " or a recording. Repeat it for a file of each antenna."
+        ),
+    ],
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")] = None,
+    record: Annotated[Path | None, Option(metavar="NAME", help="Save the samples as SigMF.")] = None,
     workers: Annotated[
-        int | None, Option(min=1, help="Blocks to detect at once.  [default: 1, or enough for the cluster]")
+        int | None, Option(min=1, help="Blocks to detect at once.  [default: 1 live; for a file or a cluster, all]")
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Detect on this Dask cluster.")] = None,
     follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
     max_wait: Annotated[
         float, Option(min=0, metavar="SECONDS", help="Shed blocks once one has waited this long.")
     ] = 1.0,
+    datatype: Format = None,
+    antenna_axis: AntennaAxis = None,
+    variable: Variable = None,
 ) -> None:
     """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
     stop = terminal.stop_on_signal()
@@ -82,19 +97,39 @@ def run(
     from receiver.cell import Cell
 
     described = Cell.load(cell)
-    from receiver.service.run import run
+    from receiver.service.run import Options, run
+    from receiver.sources import Hints
 
-    run(
-        described,
-        source,
-        stop,
-        reports=reports,
-        log=log,
-        workers=workers,
-        scheduler=scheduler,
-        follow=follow,
-        max_wait_s=max_wait,
-    )
+    hints = Hints(datatype, antenna_axis, variable)
+    run(described, source, Options(hints, workers, scheduler, reports, log, record, None, follow, max_wait), stop)
+
+
+@app.command()
+def detect(
+    capture: Annotated[
+        list[str], Argument(help="SigMF, raw IQ, .npy or .mat: one file, one for each antenna, or - for stdin.")
+    ],
+    cell: CellFile,
+    annotate: Annotated[
+        Path | None, Option(metavar="OUT", help="Also write the detections as SigMF annotations.")
+    ] = None,
+    workers: Annotated[int | None, Option(min=1, help="Blocks to detect at once.  [default: one a core]")] = None,
+    datatype: Format = None,
+    antenna_axis: AntennaAxis = None,
+    variable: Variable = None,
+) -> None:
+    """Detect in every block of a recording. Reports go to stdout, as JSON Lines."""
+    stop = terminal.stop_on_signal()
+    terminal.show_events()
+    from receiver.cell import Cell
+
+    described = Cell.load(cell)
+    from receiver.service.run import Options, run
+    from receiver.sources import Hints
+
+    run(described, capture, Options(Hints(datatype, antenna_axis, variable), workers, annotate=annotate), stop)
+    if stop.is_set():
+        terminal.fail("covrx", "interrupted before the recording's end", 130)
 
 
 @app.command()

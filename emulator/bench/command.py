@@ -8,11 +8,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from emulator import progress
 from emulator.bench import methods, pipeline
 from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
 from emulator.scene import Scene
+from receiver import progress
 from receiver.detection.kernels.jit import on_compile
 
 

@@ -57,7 +57,7 @@ def run(
         answer = ("feedback", cell, "--reports", reports_at, "--grants", _ANY_PORT)
         feedback = children.start("feedback stage", "receiver", *answer)
         grants = stack.enter_context(Subscriber(feedback.events["ready"]["grants"], grant.TOPIC, unpack))
-        children.wait_until(lambda: reports.is_connected() and grants.is_connected())
+        children.wait_until(lambda: reports.connections() > 0 and grants.connections() > 0)
         truths = stack.enter_context(Subscriber(samples_at, truth.TOPIC, truth.decode))
 
         ended: dict[Child, float] = {}

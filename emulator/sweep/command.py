@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
-from emulator import progress
 from emulator.sweep import trials
 from emulator.sweep.journal import Journal
 from emulator.sweep.plots import write_figures
@@ -12,7 +11,7 @@ from emulator.sweep.results import Result, as_text, write_tables
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping
 from emulator.sweep.workers import executor
-from receiver import terminal
+from receiver import progress, terminal
 from receiver.detection.kernels.jit import on_compile
 from receiver.errors import UserError
 

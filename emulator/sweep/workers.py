@@ -9,6 +9,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
 from receiver.service.cluster import connect
+from receiver.service.job import cores
 
 
 @contextmanager
@@ -19,8 +20,7 @@ def executor(workers: int | None, scheduler: str | None, say: Callable[[str], No
                 say(f"Waiting for workers: start some with `dask worker {scheduler}`")
             yield client.get_executor(pure=False)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ProcessPoolExecutor(workers or cores, multiprocessing.get_context("spawn"), _follow_parent)
+    pool = ProcessPoolExecutor(workers or cores(), multiprocessing.get_context("spawn"), _follow_parent)
     try:
         yield pool
     finally:

@@ -140,6 +140,11 @@ class Cell:
         return self.settings.frame.offset
 
     @property
+    def sample_rate(self) -> float | None:
+        """Samples a second, for each antenna."""
+        return self.settings.radio.sample_rate
+
+    @property
     def detector(self) -> Detection:
         """The `[detector]` table."""
         return self.settings.detector

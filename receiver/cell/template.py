@@ -24,6 +24,9 @@ seed = {seed}
 # period = {period}  # samples from one block's start to the next. Default: length + max_delay
 offset = 0  # the index of block 0's first sample
 
+[radio]
+# sample_rate = 15000.0  # a radio is set to it, and a recording or a flowgraph must agree with it
+
 [detector]
 method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step
 # false_alarm = 1e-3  # the default: a ceiling for each silent device and block

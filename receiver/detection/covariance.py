@@ -10,7 +10,7 @@ from receiver.errors import InvalidBlockError, UserError
 def block_factor(block: ArrayLike, rows: int, antennas: int) -> Matrix:
     """F of a block. With few antennas that is the block itself, scaled."""
     samples = _checked(block, (rows, antennas), "a block must be (length + max_delay, antennas)")
-    factor: Matrix = samples * np.float64(antennas**-0.5)
+    factor: Matrix = np.multiply(samples, antennas**-0.5, dtype=np.complex128)
     if antennas <= rows:
         return factor
     covariance = factor @ factor.conj().T

@@ -52,7 +52,7 @@ class Atoms:
     def __init__(self, preambles: NDArray[np.complex128], max_delay: int) -> None:
         self._preambles, self._max_delay = preambles, max_delay
         self.devices, self.delays = len(preambles), max_delay + 1
-        self.energy: Reals = np.vecdot(preambles, preambles).real.copy()
+        self.energy: Reals = np.einsum("nl,nl->n", preambles.conj(), preambles).real.copy()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle would drop the padding that the kernels read."""

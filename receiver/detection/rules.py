@@ -41,10 +41,7 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     """ln(r/line), for the line that a silent device reaches with probability `false_alarm` at most."""
     ratio = np.where(fit.power > 0, fit.ratio, 0.0)
     base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
-    undecided = np.count_nonzero((ratio > base(0.03)) & (ratio < base(1e-6))) - 0.03 * len(ratio)
-    if fit.probability is not None:
-        undecided = max(undecided, fit.probability[ratio < base(1e-3)].sum())
-    saturated = crowding > _CROWDED_STRETCH or undecided > _UNDECIDED_SHARE * len(factor)
+    saturated = _is_saturated(fit, ratio, base, crowding, len(factor))
     stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
     line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))
 
@@ -54,7 +51,17 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     with np.errstate(divide="ignore", invalid="ignore"):
         safe = low * (1 + nominal / 2 * (ratio - 1) / fit.power)
         margins = np.log(ratio / np.fmin(np.fmax(safe, line), strict))
-    return Verdict(margins, bool(saturated))
+    return Verdict(margins, saturated)
+
+
+def _is_saturated(fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int) -> bool:
+    likely = np.count_nonzero(ratio > base(0.03)) - 0.03 * len(ratio)
+    undecided = float(likely - np.count_nonzero(ratio > base(1e-6)))
+    if fit.probability is not None:
+        if fit.sweeps == MAX_ITERATIONS:
+            return True
+        undecided = max(undecided, float(fit.probability[ratio < base(1e-3)].sum()))
+    return bool(undecided > _UNDECIDED_SHARE * rows or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
 
 
 # The line of a rate in an uncrowded block, the r from which crowding stretches it, and ln(stretch).

@@ -10,7 +10,7 @@ from receiver.errors import UserError
 from receiver.feedback import grant
 from receiver.wire import report
 from receiver.wire.envelope import pack
-from receiver.wire.sockets import Publisher, Subscriber
+from receiver.wire.sockets import POLL_S, Publisher, Subscriber
 
 events = structlog.get_logger()
 
@@ -26,9 +26,9 @@ def run(cell: Cell, reports: str, grants: str, stop: threading.Event) -> None:
         return received
 
     with Publisher(grants) as publisher, Subscriber(reports, report.TOPIC, decode) as subscriber:
-        if not subscriber.is_connected(wait_s=1):
+        if not subscriber.connections(wait_s=1):
             events.info("waiting for the receiver", reports=reports, grants=publisher.endpoint)
-        while not subscriber.is_connected():
+        while not subscriber.connections(POLL_S):
             if stop.is_set():
                 return
         events.info("ready", reports=reports, grants=publisher.endpoint)

@@ -1,12 +1,13 @@
 """Cutting blocks out of a stream, by sample index."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from receiver.cell import Cell
+from receiver.errors import UserError
 from receiver.framing.pieces import Arrival, Block, Chunk, Lost
 from receiver.framing.sequence import Sequencer
 
@@ -14,7 +15,9 @@ from receiver.framing.sequence import Sequencer
 class Framer:
     """Accounts for every block of a stream, from the first seen to the last, once and in order."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, tap: Callable[[Chunk], None] | None = None) -> None:
+        """`tap` sees each chunk that is believed, in order."""
+        self._tap, self._antennas = tap, cell.antennas
         self._length, self._period, self._offset = cell.block_length, cell.period, cell.offset
         self._sequencer = Sequencer(cell.period)
         self._stream: str | None = None
@@ -31,6 +34,8 @@ class Framer:
 
     def push(self, chunk: Chunk) -> list[Block | Lost]:
         """The blocks that this chunk completes, or shows to be lost."""
+        if chunk.samples.shape[1:] != (self._antennas,):
+            raise UserError(f"the source gives samples of shape {chunk.samples.shape}, not (any, {self._antennas})")
         pieces = list(self._cut_all(self._sequencer.push(chunk)))
         return pieces + self.finish() if chunk.end else pieces
 
@@ -48,6 +53,8 @@ class Framer:
                 yield from self._close()
                 self._stream = chunk.stream
                 self._number = max(0, (chunk.index - self._offset - self._length) // self._period + 1)
+            if self._tap:
+                self._tap(chunk)
             self._stop, self._arrival = chunk.stop, chunk.arrival
             yield from self._cut(chunk)
 
@@ -60,7 +67,8 @@ class Framer:
             if self._filled < self._length:
                 self._parts.append(part.copy())  # a source may use its buffer again
                 return
-            yield Block(chunk.stream, self._number, np.concatenate([*self._parts, part]), chunk.arrival)
+            arrival = chunk.arrival.earlier(chunk.stop - wanted - len(part))
+            yield Block(chunk.stream, self._number, np.concatenate([*self._parts, part]), arrival)
             self._number, self._parts, self._filled = self._number + 1, [], 0
 
     def _wanted(self) -> int:

@@ -1,7 +1,7 @@
 """What goes into framing, and what comes out."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from numpy.typing import NDArray
@@ -15,6 +15,12 @@ class Arrival:
 
     time_ns: int = field(default_factory=time.time_ns)
     clock: float = field(default_factory=time.perf_counter)
+    sample_ns: float = (
+        0.0  # in a dated recording, the date is the last sample's, and each before it is this much older
+    )
+
+    def earlier(self, samples: int) -> "Arrival":
+        return replace(self, time_ns=self.time_ns - round(samples * self.sample_ns)) if self.sample_ns else self
 
     def age_s(self) -> float:
         return time.perf_counter() - self.clock

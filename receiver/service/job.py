@@ -1,5 +1,6 @@
 """A worker's job: one block in, its report out."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,11 @@ class Outcome(NamedTuple):
 
 
 Work = Callable[[Block, float | None], Outcome]  # takes the expected noise power
+
+
+def cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Job:

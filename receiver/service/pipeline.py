@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import structlog
 
 from receiver.cell import Cell
-from receiver.framing import Arrival, Block, Framer, Lost
+from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
 from receiver.service.job import Outcome, Work
 from receiver.service.tracking import LAG, NoiseTracker
@@ -32,9 +32,10 @@ class Pipeline:
         work: Work,
         outputs: Sequence[Output],
         max_wait_s: float = MAX_WAIT_S,
+        tap: Callable[[Chunk], None] | None = None,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
-        self._framer = Framer(cell)
+        self._framer = Framer(cell, tap)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
@@ -67,11 +68,11 @@ class Pipeline:
                 yield from self._framer.push(chunk)
                 if chunk.end and not follow:
                     return
-            else:
+            elif self._source.live:
                 yield from self._framer.idle()
                 if heard.age_s() > patience_s:
                     events.warning(
-                        "no samples: check that the sender runs, at the address in --source",
+                        "no samples: check that the sender runs, and that --source has its address and socket",
                         silent_s=round(heard.age_s()),
                     )
                     patience_s *= 4

@@ -1,17 +1,25 @@
-"""`covrx run`: putting the pipeline together."""
+"""`covrx run` and `covrx detect`: putting the pipeline together."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 
 import structlog
 
+from receiver import progress
 from receiver.cell import Cell
+from receiver.errors import UserError
+from receiver.service.annotator import Annotator
+from receiver.service.backlog import MAX_WAIT_S
 from receiver.service.cluster import ClusterWork, connect
-from receiver.service.job import Job, Work
+from receiver.service.job import Job, Work, cores
 from receiver.service.log import ReportLog, as_line
 from receiver.service.pipeline import Output, Pipeline
-from receiver.sources import open_source
+from receiver.service.recorder import Recorder
+from receiver.sources import Hints, Source, is_recording, open_source
+from receiver.sources.recordings.recording import Recording
 from receiver.terminal import write_data
 from receiver.wire import report
 from receiver.wire.envelope import pack
@@ -20,36 +28,66 @@ from receiver.wire.sockets import Publisher
 events = structlog.get_logger()
 
 
-def run(
-    cell: Cell,
-    address: str,
-    stop: threading.Event,
-    *,
-    reports: str | None,
-    log: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    follow: bool,
-    max_wait_s: float,
-) -> None:
+@dataclass(frozen=True)
+class Options:
+    """The command line's, under the same names."""
+
+    hints: Hints
+    workers: int | None
+    scheduler: str | None = None
+    reports: str | None = None
+    log: Path | None = None
+    record: Path | None = None
+    annotate: Path | None = None
+    follow: bool = False
+    max_wait_s: float = MAX_WAIT_S
+
+
+def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.Event) -> None:
     with ExitStack() as stack:
-        outputs: list[Output] = []
-        if log:  # first, so that whatever was published is in the log
-            outputs.append(stack.enter_context(closing(ReportLog(log))).write)
-        if reports:
-            publisher = stack.enter_context(Publisher(reports))
-            outputs.append(lambda due: publisher.send(pack(report.TOPIC, due)))
-            reports = publisher.endpoint
-        if not outputs:
-            outputs.append(lambda due: write_data(as_line(due)))
-        work: Work
-        if scheduler:
-            work = cluster = ClusterWork(stack.enter_context(connect(scheduler)), cell)
-            workers = workers or 2 * cluster.threads  # half of them are on their way at any time
-        else:
-            work = Job(cell, lambda: events.info("compiling the detector for this machine; this happens once"))
-            workers = workers or 1
-        source = stack.enter_context(closing(open_source(address, cell)))
-        events.info("ready", source=address, reports=reports, method=cell.detector.method, workers=workers)
-        totals = Pipeline(cell, source, work, outputs, max_wait_s).run(workers, stop, follow)
-        events.info("finished", **totals)
+
+        def opened() -> Source:
+            return stack.enter_context(closing(open_source(addresses, cell, options.hints)))
+
+        # A file's mistakes are told at once. A live source opens only when the detector is warm.
+        source = opened() if is_recording(addresses) else None
+        outputs, endpoint = _outputs(options, stack)
+        recorder = stack.enter_context(closing(Recorder(options.record, cell))) if options.record else None
+        annotator = None
+        if options.annotate:
+            if not isinstance(source, Recording):
+                raise UserError("only a recording can be annotated")
+            annotator = Annotator(options.annotate, source, cell)
+            recorder = annotator.recorder and stack.enter_context(closing(annotator.recorder))
+            outputs.append(annotator.add)
+        work, workers = _work(cell, options, is_live=source is None, stack=stack)
+        source = source or opened()
+        events.info("ready", source=addresses[0], reports=endpoint, method=cell.detector.method, workers=workers)
+        if isinstance(source, Recording):
+            update, recording = stack.enter_context(progress.bar("Detecting")), source
+            outputs.append(lambda _: update(recording.share_read or 0, 1))
+        tap = recorder.write_or_give_up if recorder else None
+        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap)
+        totals = pipeline.run(workers, stop, options.follow and source.live)
+        if annotator:
+            annotator.finish()
+    events.info("stopped" if stop.is_set() else "finished", **totals)
+
+
+def _outputs(options: Options, stack: ExitStack) -> tuple[list[Output], str | None]:
+    """Where reports go, and the endpoint at which they are published."""
+    outputs: list[Output] = []
+    if options.log:  # first, so that whatever was published is in the log
+        outputs.append(stack.enter_context(closing(ReportLog(options.log))).write)
+    if not options.reports:
+        return outputs or [lambda due: write_data(as_line(due))], None
+    publisher = stack.enter_context(Publisher(options.reports))
+    return [*outputs, lambda due: publisher.send(pack(report.TOPIC, due))], publisher.endpoint
+
+
+def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tuple[Work, int]:
+    if options.scheduler:
+        cluster = ClusterWork(stack.enter_context(connect(options.scheduler)), cell)
+        return cluster, options.workers or 2 * cluster.threads  # half of them are on their way at any time
+    job = Job(cell, lambda: events.info("compiling the detector for this machine; this happens once"))
+    return job, options.workers or (1 if is_live else cores())

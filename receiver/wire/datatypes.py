@@ -15,6 +15,10 @@ DATATYPES: dict[str, np.dtype[Any]] = {"ci8": np.dtype("i1"), "cu8": np.dtype("u
 }
 
 
+def sample_bytes(datatype: str) -> int:
+    return 2 * DATATYPES[datatype].itemsize
+
+
 def decode(data: bytes, datatype: str, antennas: int) -> NDArray[Any]:
     """Time-major bytes as complex (samples, antennas). An integer's full scale becomes 1."""
     parts = np.frombuffer(data, DATATYPES[datatype])

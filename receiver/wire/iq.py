@@ -36,7 +36,7 @@ def decode(frames: Sequence[bytes], antennas: int, fingerprint: str) -> Chunk:
         raise MalformedError("its index or its antennas are out of range")
     if datatype not in datatypes.DATATYPES:
         raise MalformedError(f"its format {datatype!r:.40} is not a complex SigMF datatype, such as cf32_le")
-    if len(frames[2]) % (2 * datatypes.DATATYPES[datatype].itemsize * sent_antennas):
+    if len(frames[2]) % (datatypes.sample_bytes(datatype) * sent_antennas):
         raise MalformedError(f"its {len(frames[2])} bytes are not whole samples of {sent_antennas} antennas")
     if sent_antennas != antennas:
         raise UserError(

@@ -57,8 +57,12 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     return report
 
 
+def iso_time(time_ns: int) -> str:
+    time = _EPOCH + timedelta(microseconds=time_ns // 1000)
+    return time.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
 def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
-    time = _EPOCH + timedelta(microseconds=piece.arrival.time_ns // 1000)
     return {
         "v": VERSION,
         "stream": piece.stream,
@@ -66,7 +70,7 @@ def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
         "index": cell.offset + piece.number * cell.period,
         "count": count,
         "status": status,
-        "time": time.isoformat(timespec="microseconds").replace("+00:00", "Z"),
+        "time": iso_time(piece.arrival.time_ns),
         "latency_ms": 0.0,  # set at publication
     }
 

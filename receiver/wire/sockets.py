@@ -89,23 +89,33 @@ def _refuse_live_path(endpoint: str) -> None:
 
 
 class Subscriber(_Socket, Generic[Message]):
-    """Receives one topic. A malformed message is counted and skipped."""
+    """Receives one topic, or with None everything; with `pull`, from a PUSH socket.
 
-    def __init__(self, endpoint: str, topic: bytes, decode: Callable[[Sequence[bytes]], Message]) -> None:
-        super().__init__(zmq.SUB, endpoint)
+    A malformed message is counted and skipped.
+    """
+
+    def __init__(
+        self, endpoint: str, topic: bytes | None, decode: Callable[[Sequence[bytes]], Message], pull: bool = False
+    ) -> None:
+        super().__init__(zmq.PULL if pull else zmq.SUB, endpoint)
         self.malformed = 0
         self._topic, self._decode = topic, decode
         self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
-        self._socket.subscribe(topic)
+        self._connections = 0
+        if not pull:
+            self._socket.subscribe(topic or b"")
         try:
             self._socket.connect(endpoint)
         except zmq.ZMQError:
             self.close()
             raise UserError(f"cannot connect to {endpoint}: name the publisher's host and port") from None
 
-    def is_connected(self, wait_s: float = POLL_S) -> bool:
-        """Whether the publisher has ever answered, after waiting up to `wait_s` for it."""
-        return bool(self._handshakes.poll(round(1000 * wait_s)))
+    def connections(self, wait_s: float = 0) -> int:
+        """How often a publisher has answered, after waiting up to `wait_s` for the first."""
+        while self._handshakes.poll(0 if self._connections else round(1000 * wait_s)):
+            self._handshakes.recv_multipart()
+            self._connections += 1
+        return self._connections
 
     def receive(self, wait_s: float = POLL_S) -> Message | None:
         """The next message, or None if no sound one comes within `wait_s`."""
@@ -113,7 +123,7 @@ class Subscriber(_Socket, Generic[Message]):
         while self._socket.poll(max(0, round(1000 * (deadline - time.monotonic())))):
             frames = self._socket.recv_multipart()
             try:
-                if frames[0] == self._topic:  # a subscription also matches longer topics
+                if self._topic in (None, frames[0]):  # a subscription also matches longer topics
                     return self._decode(frames)
             except MalformedError as error:
                 self.malformed += 1

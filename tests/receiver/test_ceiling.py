@@ -1,7 +1,5 @@
 """The false-alarm ceiling, the noise estimate and `bayes`. docs/false-alarms.md has the long runs."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -12,8 +10,8 @@ from emulator.scoring import count_errors, rates
 from receiver import Detector
 from receiver.detection import bayes
 from receiver.detection.null import Null
+from tests.outside import shared
 
-MEASURED = Path(__file__).parents[3] / "shared/radio/measured/techtile_920MHz_42ant.npz"
 NEW_METHODS = ["fast-bcd", "bayes"]
 
 
@@ -48,11 +46,13 @@ def test_the_ceiling_holds(paper_cell, method, noise_power, antennas, active, sp
     assert holds(score(scene, 40, cell, method=method, false_alarm=1e-2)[1], 1e-2)
 
 
-@pytest.mark.skipif(not MEASURED.exists(), reason="the measured channels are not beside the project")
 @pytest.mark.parametrize("method", NEW_METHODS)
 def test_the_ceiling_holds_on_measured_channels(paper_cell, method):
     scene = Scene(
-        paper_cell.replace(antennas=42), 90, 21, propagation=Propagation(channels=Channels.load(MEASURED))
+        paper_cell.replace(antennas=42),
+        90,
+        21,
+        propagation=Propagation(channels=Channels.load(shared("radio/measured/techtile_920MHz_42ant.npz"))),
     )
     miss, false_alarm = score(scene, 100, method=method)
     assert holds(false_alarm, 1e-3)

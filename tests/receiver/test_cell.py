@@ -77,7 +77,7 @@ def test_a_file_from_any_editor_loads(tmp_path, encoding, newline):
         ("# levels", "levels", "cannot read.*levels.txt"),
         ("[detector]", "[detecter]", "did you mean detector"),
         ("[preambles]", "[preamble]", r"\[preambles\] table is missing"),
-        ("[detector]", "[radio]\nremove_dc = true\n[detector]", "radio.remove_dc"),
+        ("[radio]", "[radio]\nremove_dc = true", "radio.remove_dc"),
     ],
 )
 def test_a_mistake_gets_one_line_with_its_cause(tmp_path, old, new, cause):

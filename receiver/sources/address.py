@@ -1,0 +1,30 @@
+"""The settings after the `?` of a source's address."""
+
+import math
+from collections.abc import Collection, Mapping
+from urllib.parse import parse_qsl
+
+from receiver.errors import UserError
+
+
+def split(address: str, known: Mapping[str, Collection[str] | None]) -> tuple[str, dict[str, str]]:
+    """What stands before the `?`, and the settings. Of a key's `known` values, the first is its default."""
+    base, _, query = address.partition("?")
+    settings = {key: next(iter(values)) for key, values in known.items() if values}
+    for key, value in parse_qsl(query.replace("+", "%2B"), keep_blank_values=True):
+        if key not in known:
+            raise UserError(f"the source has no setting {key!r}: choose from {', '.join(known)}")
+        if (values := known[key]) and value not in values:
+            raise UserError(f"the source's {key}={value} must be one of {', '.join(values)}")
+        settings[key] = value
+    return base, settings
+
+
+def number(settings: Mapping[str, str], key: str) -> float | None:
+    try:
+        value = float(settings[key]) if key in settings else None
+    except ValueError:
+        value = math.nan
+    if value is not None and not math.isfinite(value):
+        raise UserError(f"the source's {key}={settings[key]} must be a plain number, such as 868.1e6")
+    return value

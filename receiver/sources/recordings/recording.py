@@ -1,0 +1,105 @@
+"""A recording as a source: its tracks, side by side."""
+
+import lzma
+import tarfile
+import zipfile
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+
+from receiver.cell import Cell
+from receiver.errors import UserError
+from receiver.framing import Arrival, Chunk
+from receiver.sources.source import Source
+
+READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+PIECE_BYTES = 2**18
+
+events = structlog.get_logger()
+
+
+class Piece(NamedTuple):
+    """Consecutive samples of a track."""
+
+    start: int  # the first one's index in the stream
+    samples: NDArray[Any]
+    time_ns: int | None = None  # when the first was captured
+
+
+class Track(ABC):
+    """One file's antennas."""
+
+    antennas: int
+    sample_rate: float | None = None
+    share_read: float | None = None
+
+    @abstractmethod
+    def pieces(self) -> Generator[Piece | None, None, None]:
+        """In rising order. None while a pipe has nothing yet."""
+
+
+class Recording(Source):
+    """Delivers the samples that all tracks have."""
+
+    live = False
+
+    def __init__(self, name: str, tracks: Sequence[Track], cell: Cell) -> None:
+        self.tracks, self._name, self._cell = tracks, name, cell
+        self._readers = [track.pieces() for track in tracks]
+        self._heads: list[Piece | None] = [None] * len(tracks)
+        self._stop = self._samples = 0
+        rate = tracks[0].sample_rate or cell.sample_rate
+        self._sample_ns = 1e9 / rate if rate else 0.0
+
+    @property
+    def share_read(self) -> float | None:
+        return self.tracks[0].share_read
+
+    def read(self) -> Chunk | None:
+        try:
+            heads = [self._head(i) for i in range(len(self.tracks))]
+        except StopIteration:
+            return self._end()
+        except READ_ERRORS as error:
+            raise UserError(f"cannot read {self._name}: {error}") from None
+        pieces = [head for head in heads if head]
+        if len(pieces) < len(heads):
+            return None
+        start = max(piece.start for piece in pieces)
+        self._stop = max(start, min(piece.start + len(piece.samples) for piece in pieces))
+        self._heads = [piece if piece.start + len(piece.samples) > self._stop else None for piece in pieces]
+        if self._stop == start:
+            return None
+        samples = np.hstack([piece.samples[start - piece.start : self._stop - piece.start] for piece in pieces])
+        self._samples += len(samples)
+        arrival, first = Arrival(), pieces[0]
+        if first.time_ns is not None:
+            time_ns = first.time_ns + round((self._stop - 1 - first.start) * self._sample_ns)
+            arrival = replace(arrival, time_ns=time_ns, sample_ns=self._sample_ns)
+        return Chunk(self._name, start, samples, arrival=arrival)
+
+    def _head(self, i: int) -> Piece | None:
+        self._heads[i] = self._heads[i] or next(self._readers[i])
+        return self._heads[i]
+
+    def _end(self) -> Chunk:
+        cell = self._cell
+        if not self._samples:
+            raise UserError(f"{self._name} holds no samples")
+        if any(head or next(reader, None) for head, reader in zip(self._heads, self._readers, strict=True)):
+            events.warning("the antennas' files differ in length, so the shortest one ends the recording")
+        if self._stop < cell.offset + cell.block_length:
+            events.warning("the recording ends before its first block does", samples=self._stop)
+        elif 0 < (self._stop - cell.offset) % cell.period < cell.block_length:
+            events.warning("the recording is cut short inside a block", samples=self._stop)
+        return Chunk(self._name, self._stop, np.empty((0, cell.antennas), np.complex64), end=True)
+
+    def close(self) -> None:
+        for reader in self._readers:
+            reader.close()

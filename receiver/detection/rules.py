@@ -84,8 +84,8 @@ def _cavity_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:
     assert fit.probability is not None
     doubt = math.sqrt(max(float(fit.probability @ (1 - fit.probability)), 0) / len(factor))
     alike = math.log1p(correlation(fit.x, factor, null.antennas))
-    crowding = (1.6 * alike - 0.35) / math.sqrt(null.antennas) + 3.1 * doubt / null.antennas
-    crowding += 0.47 * fit.sweeps / MAX_ITERATIONS + 0.02
+    crowding = (1.6 * alike - 0.35) / math.sqrt(null.antennas) + 2.6 * doubt / null.antennas
+    crowding += 0.47 * fit.sweeps / MAX_ITERATIONS + 0.012
     if fit.sweeps == MAX_ITERATIONS or doubt**2 > _DOUBTFUL_SHARE:
         crowding = max(crowding, _CROWDED_STRETCH + 0.01)
     return null.line, null.mean, crowding

@@ -1,13 +1,17 @@
 """The `covrx` command. Each command imports what it needs, so that `--help` is quick."""
 
 import sys
+import threading
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from receiver import terminal
 from receiver.errors import UserError
+
+if TYPE_CHECKING:
+    from receiver.cell import Cell
 
 app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
 
@@ -66,6 +70,15 @@ def init(
         print(f"Wrote {path}", file=sys.stderr)
 
 
+def _begin(cell_file: Path) -> tuple[threading.Event, "Cell"]:
+    """What comes before the slow imports: signals are caught, and a mistake in the cell file is told."""
+    stop = terminal.stop_on_signal()
+    terminal.show_events()
+    from receiver.cell import Cell
+
+    return stop, Cell.load(cell_file)
+
+
 @app.command()
 def run(
     cell: CellFile,
@@ -92,11 +105,7 @@ def run(
     variable: Variable = None,
 ) -> None:
     """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
-    stop = terminal.stop_on_signal()
-    terminal.show_events()
-    from receiver.cell import Cell
-
-    described = Cell.load(cell)
+    stop, described = _begin(cell)
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
@@ -119,11 +128,7 @@ def detect(
     variable: Variable = None,
 ) -> None:
     """Detect in every block of a recording. Reports go to stdout, as JSON Lines."""
-    stop = terminal.stop_on_signal()
-    terminal.show_events()
-    from receiver.cell import Cell
-
-    described = Cell.load(cell)
+    stop, described = _begin(cell)
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
@@ -139,12 +144,10 @@ def feedback(
     grants: Annotated[str, Option(metavar="ENDPOINT", help="Publish grants here.")],
 ) -> None:
     """Answer each report with a grant: a pilot and a timing advance for each detected device."""
-    stop = terminal.stop_on_signal()
-    terminal.show_events()
-    from receiver.cell import Cell
+    stop, described = _begin(cell)
     from receiver.feedback.run import run
 
-    run(Cell.load(cell), reports, grants, stop)
+    run(described, reports, grants, stop)
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ def bar(what: str) -> Iterator[Callable[[float, float], None]]:
         now = time.monotonic()
         first = first or (now, done)
         text = f"{done / total:.0%}"
-        if done > first[1] and now > first[0] + 1:
+        if done > first[1] + 0.05 * total and now > first[0] + 1:
             left_s = round((total - done) * (now - first[0]) / (done - first[1]))
             text += f", about {left_s // 60}:{left_s % 60:02} left"
         shown.update(task, completed=done, total=total, description=text)

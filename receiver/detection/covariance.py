@@ -39,8 +39,9 @@ def _checked(values: ArrayLike, shape: tuple[int, int], rule: str) -> Matrix:
         raise UserError(f"{rule} = {shape}, not {array.shape}{hint}")
     if array.dtype.kind not in "iufc":
         raise UserError(f"samples must be complex numbers, not {array.dtype}")
-    if not np.isfinite(array).all():
-        raise InvalidBlockError("the samples hold NaN or infinity")
-    if not array.any():
+    peak = float(np.abs(array).max())
+    if not peak < 1e100:  # beyond it, powers would overflow
+        raise InvalidBlockError("the samples hold NaN or infinity, or values above 1e100")
+    if peak < 1e-100:
         raise InvalidBlockError("the samples are all zero: there is no signal, not even noise")
     return array

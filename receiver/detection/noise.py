@@ -19,7 +19,7 @@ from receiver.detection.quiet import fit_few
 from receiver.detection.rules import fitted_line
 
 # Below this share of a block's energy, float64 cannot tell noise from none.
-LEAST_NOISE = 1e-13
+LEAST_NOISE = 1e-11
 
 _ROUGH = 0.2  # the tolerance of the fits on the way
 _MOST_PASSES = 10

@@ -91,7 +91,7 @@ class Atoms:
         rows[:, shift : shift + length] = self._preambles
         strides = rows.strides[0], -rows.itemsize, rows.itemsize
         atoms = as_strided(rows[:, shift:], (devices, shift + 1, length + shift), strides)
-        columns = _zeros(length, devices + PADDING, rows)[:, :devices]
+        columns = _zeros(length, devices, rows)
         columns[:] = self._preambles.T
         return Dictionary(atoms, columns, self.energy, limit)
 

@@ -73,10 +73,9 @@ def _likelihood_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:
     soaked = -math.log(min(null.mean, 1))
     leak = math.log1p(fit.power[ratio < fitted_line(null, 1e-3)].sum())
     alike = math.log1p(correlation(fit.x, factor, null.antennas))
-    crowding = (0.47 + 1.26 * leak + 2.8 * alike) / math.sqrt(null.antennas) + soaked * (
-        1.71 * soaked * leak - 0.78
-    )
-    return lambda rate: fitted_line(null, rate), 1.0, crowding + 0.02
+    crowding = (0.47 + 1.26 * leak + 2.8 * alike) / math.sqrt(null.antennas)
+    crowding += 1.71 * soaked**2 * leak - 0.78 * soaked + 0.02
+    return lambda rate: fitted_line(null, rate), 1.0, crowding
 
 
 def _cavity_law(fit: Fit, ratio: Reals, factor: Matrix, null: Null) -> _Law:

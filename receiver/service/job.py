@@ -1,5 +1,6 @@
 """A worker's job: one block in, its report out."""
 
+import itertools
 import os
 from collections.abc import Callable
 from typing import NamedTuple
@@ -51,14 +52,14 @@ class Job:
         small = Cell(
             {"devices": 80, "length": 12},
             antennas=8,
-            max_delay=2,
+            max_delay=min(cell.max_delay, 2),
             edge_snr_db=0,
             noise_power=cell.noise_power and 1.0,
-            detector=cell.detector.model_dump(),
+            detector=cell.detector.model_dump(exclude={"levels"}),
         )
         detector, rng = TrackingDetector(small), np.random.default_rng(0)
-        for amplitude in (0, 1, 1e3):
-            block = rng.normal(size=(14, 8)) + 0j
-            block[:12] += amplitude * small.preambles[:6].T @ rng.normal(size=(6, 8))
+        for active, amplitude in itertools.product((1, 6), (0, 1, 1e3)):
+            block = rng.normal(size=(small.block_length, 8)) + 0j
+            block[:12] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, 8))
             detector.follow(block, 1.0)
             detector.follow(block, None)

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -181,6 +182,33 @@ def test_the_covariance_gives_what_its_block_gives(cell, antennas):
     assert np.allclose(from_covariance.gamma, detector.detect(block).gamma, atol=0.02)
 
 
+ODD_BLOCKS = {
+    "no noise": lambda rng, cell, shape: (
+        np.pad(cell.preambles[:2].T, ((0, cell.max_delay), (0, 0))) @ gaussian(rng, min(cell.devices, 2), shape[1])
+    ),
+    "constant": lambda rng, cell, shape: np.ones(shape),
+    "one sample": lambda rng, cell, shape: np.eye(1, shape[0] * shape[1]).reshape(shape),
+    "one live antenna": lambda rng, cell, shape: gaussian(rng, *shape) * np.eye(1, shape[1]),
+    "strong tone": lambda rng, cell, shape: gaussian(rng, *shape) + 1e6 * np.exp(1j * np.arange(shape[0]))[:, None],
+    "huge": lambda rng, cell, shape: 1e90 * gaussian(rng, *shape),
+    "tiny": lambda rng, cell, shape: 1e-90 * gaussian(rng, *shape),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", ODD_BLOCKS)
+@pytest.mark.filterwarnings("error")
+def test_no_block_in_any_cell_breaks_the_detector(method, kind):
+    rng = np.random.default_rng(0)
+    for (devices, length, max_delay), antennas, noise_power in itertools.product(
+        [(2, 2, 1), (30, 24, 2), (90, 8, 0)], [1, 8, 40], [None, 1.0]
+    ):
+        keys = {"antennas": antennas, "max_delay": max_delay, "noise_power": noise_power}
+        cell = Cell({"devices": devices, "length": length}, edge_snr_db=0, **keys)
+        found = Detector(cell, method=method).detect(ODD_BLOCKS[kind](rng, cell, (cell.block_length, antennas)))
+        assert all(np.isfinite(each).all() for each in (found.gamma, found.scores, found.snr_db, found.noise_power))
+
+
 def test_detect_is_pure_and_thread_safe(paper_cell):
     blocks = [Scene(paper_cell, 90, 4).draw(n)[0] for n in range(8)]
     copies = [block.copy() for block in blocks]
@@ -196,6 +224,7 @@ def test_bad_input_is_named(cell):
     for call, cause in [
         (lambda: detector.detect(block.T), "transpose it"),
         (lambda: detector.detect(block * np.nan), "NaN"),
+        (lambda: detector.detect(block * 1e200), "above 1e100"),
         (lambda: detector.detect(block * 0), "all zero"),
         (lambda: detector.detect(block, noise_power=0), "noise_power"),
         (lambda: detector.detect_covariance(block @ block.T), "Hermitian"),

@@ -1,11 +1,16 @@
+import itertools
 import json
+import sys
 import threading
 import time
 
 import numpy as np
 import pytest
+from numba.core.dispatcher import Dispatcher
 
+from emulator.propagation import Propagation
 from emulator.scene import Scene
+from receiver import Cell
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job
@@ -61,6 +66,24 @@ def test_the_noise_is_followed_from_the_first_block_through_changes_of_gain(pape
     assert error[20:40].max() < 0.08  # many blocks know it better than one
     found = [{(d["device"], d["delay"]) for d in report["detections"]} for report in reports]
     assert sum(len(set(zip(t.devices, t.delays, strict=True)) - f) for t, f in zip(truths, found, strict=True)) < 20
+
+
+@pytest.mark.parametrize("method", ["fast-bcd", "bayes"])
+def test_a_warm_job_compiles_nothing_more(cell_file, method):
+    (cell_file.parent / "levels.txt").write_text("6\n" * 30)
+    cell_file.write_text(cell_file.read_text().replace("# levels", "levels"))
+    cell = Cell.load(cell_file).replace(noise_power=None, detector={"method": method})
+    jobs = {antennas: Job(cell.replace(antennas=antennas)) for antennas in (1, 16, 48)}
+    modules = [module for name, module in sys.modules.items() if name.startswith("receiver.detection")]
+    kernels = [value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)]
+    before = [len(kernel.signatures) for kernel in kernels]
+    for (antennas, job), active, shadowing_db in itertools.product(jobs.items(), (0, 1, 20), (0, 20)):
+        block = Scene(
+            cell.replace(antennas=antennas), active, 0, False, Propagation(shadowing_db=shadowing_db)
+        ).draw(0)[0]
+        job(Block("s", 0, block.astype(np.complex64), Arrival()), 0.25)
+    assert [len(kernel.signatures) for kernel in kernels] == before
+    assert sum(before) > 5
 
 
 def test_a_failing_worker_ends_the_run_with_its_error(cell):

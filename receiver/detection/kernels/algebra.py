@@ -36,8 +36,11 @@ def padded(columns: int) -> int:
 
 @allocating
 def matrix(rows: int, columns: int, like: Matrix) -> Matrix:
-    """Zeros in the precision of `like`. Rows start on a cache line, and do not share cache sets."""
-    stride = padded(columns) | PADDING
+    """Zeros in the precision of `like`. Rows start on a cache line, and do not share cache sets.
+
+    It is never contiguous, or numba would compile each kernel a second time for the sizes at which it is.
+    """
+    stride = padded(columns + 1) | PADDING
     memory = np.zeros(rows * stride + PADDING, like.dtype)
     skip = -np.intp(memory.ctypes.data) % 64 // memory.itemsize
     return memory[skip : skip + rows * stride].reshape(rows, stride)[:, :columns]

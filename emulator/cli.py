@@ -133,7 +133,9 @@ def sweep(
     if paper and options.cell:
         raise UserError("--paper uses the paper's cell: leave out --cell, or --paper")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
-    axes = {axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text}
+    axes = {
+        axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text is not None
+    }
     if snr_db:
         axes["edge_snr_db"] = _values(snr_db, float, "--snr-db")
     if false_alarm:

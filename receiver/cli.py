@@ -1,5 +1,6 @@
 """The `covrx` command. Each command imports what it needs, so that `--help` is quick."""
 
+import os
 import sys
 import threading
 from pathlib import Path
@@ -45,17 +46,23 @@ def init(
     from receiver.cell.preambles import export
 
     files = {}
+    text = template.cell_text(antennas, devices, length, max_delay, kind, seed)
     if cell is None:
-        text = template.cell_text(antennas, devices, length, max_delay, kind, seed)
         described = template.parse(text)
         files[file] = text.encode()
     elif preambles is None:
         raise UserError("--cell names a file to export from: add --preambles FILE")
+    elif text != template.cell_text():
+        raise UserError("--cell exports that file's own preambles: leave out the options that describe a cell")
     else:
         described = Cell.load(cell)
     if preambles:
+        if preambles in files:
+            raise UserError("the cell file and --preambles need a name each")
         files[preambles] = export(described.preambles, preambles.suffix)
     for path in files:
+        if not path.parent.is_dir():
+            raise UserError(f"cannot write {path}: there is no folder {path.parent}")
         if path.exists() and not force:
             hint = f", or --cell {path} to export from it" if preambles and path == file else ""
             raise UserError(f"{path} exists: pass --force to overwrite it{hint}")
@@ -109,6 +116,10 @@ def run(
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
+    if log and log.exists():
+        inputs = [path for path in (cell, *map(Path, source)) if os.path.exists(path)]  # noqa: PTH110 (never raises)
+        if ".sigmf" in log.name or any(map(log.samefile, inputs)):
+            raise UserError(f"--log would append to {log}, which is no log: choose another name")
     hints = Hints(datatype, antenna_axis, variable)
     run(described, source, Options(hints, workers, scheduler, reports, log, record, None, follow, max_wait), stop)
 

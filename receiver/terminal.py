@@ -45,7 +45,7 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         if not hasattr(error, "format_message"):  # typer does not export its class of usage errors
             raise
         command = getattr(getattr(error, "ctx", None), "command_path", name)
-        fail(name, f"{error.format_message()} See `{command} --help`.", 2)
+        fail(name, f"{error.format_message().rstrip('.')}. See `{command} --help`.", 2)
 
 
 def fail(name: str, message: str, status: int) -> NoReturn:
@@ -54,8 +54,13 @@ def fail(name: str, message: str, status: int) -> NoReturn:
 
 
 def write_data(data: bytes) -> None:
-    sys.stdout.buffer.write(data)
-    sys.stdout.buffer.flush()
+    try:
+        while data:  # unbuffered, so that a failure is not met again at exit
+            data = data[os.write(sys.stdout.fileno(), data) :]
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UserError(f"cannot write to stdout: {error.strerror}") from None
 
 
 def show_events() -> None:

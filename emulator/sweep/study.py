@@ -77,7 +77,7 @@ def grid(
                 raise UserError("preambles from a file have a fixed size: use a seed to sweep devices or length")
             keys["preambles"] = recipe
         if "false_alarm" in keys:
-            keys["detector"] = {"false_alarm": keys.pop("false_alarm"), "threshold": None}
+            keys["detector"] = {"false_alarm": keys.pop("false_alarm")}
         if "max_delay" in keys or recipe:
             keys["frame"] = {"period": None}
         cell = base.cell.replace(**keys)

@@ -93,6 +93,8 @@ class Cell:
             current["preambles"] = self.preambles
         for key, value in keys.items():
             merge = isinstance(value, Mapping) and isinstance(current.get(key), dict)
+            if merge and key == "detector" and value.keys() & {"threshold", "false_alarm"}:
+                current[key] |= {"threshold": None, "false_alarm": None}  # a new rule replaces the old
             current[key] = {**current[key], **value} if merge else value
         return type(self)(**current)
 

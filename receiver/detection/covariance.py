@@ -10,6 +10,8 @@ from receiver.errors import InvalidBlockError, UserError
 def block_factor(block: ArrayLike, rows: int, antennas: int) -> Matrix:
     """F of a block. With few antennas that is the block itself, scaled."""
     samples = _checked(block, (rows, antennas), "a block must be (length + max_delay, antennas)")
+    if samples.dtype.kind != "c":
+        raise UserError(f"a block must be complex IQ samples, not real-valued {samples.dtype}")
     factor: Matrix = np.multiply(samples, antennas**-0.5, dtype=np.complex128)
     if antennas <= rows:
         return factor

@@ -59,9 +59,8 @@ class Detector:
         threshold: float | None = None,
         false_alarm: float | None = None,
     ) -> None:
-        overrides: dict[str, object] = {} if method is None else {"method": method}
-        if threshold is not None or false_alarm is not None:
-            overrides |= {"threshold": threshold, "false_alarm": false_alarm}
+        given = {"method": method, "threshold": threshold, "false_alarm": false_alarm}
+        overrides = {key: value for key, value in given.items() if value is not None}
         self.cell = cell.replace(detector=overrides) if overrides else cell
         self._atoms = Atoms(cell.preambles, cell.max_delay)
         self._edge = 10 ** (cell.edge_snr_db / 10)

@@ -32,12 +32,17 @@ class Framer:
         """Chunks that were repeats, or had a wild index."""
         return self._sequencer.ignored
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether the last chunk ended the current stream."""
+        return self._sequencer.has_ended
+
     def push(self, chunk: Chunk) -> list[Block | Lost]:
         """The blocks that this chunk completes, or shows to be lost."""
         if chunk.samples.shape[1:] != (self._antennas,):
             raise UserError(f"the source gives samples of shape {chunk.samples.shape}, not (any, {self._antennas})")
         pieces = list(self._cut_all(self._sequencer.push(chunk)))
-        return pieces + self.finish() if chunk.end else pieces
+        return pieces + self.finish() if self.has_ended else pieces
 
     def idle(self) -> list[Block | Lost]:
         """Call when the source has gone quiet, so that the last chunk after a gap waits no longer."""

@@ -16,6 +16,9 @@ class Sequencer:
         self.ignored = 0  # repeated chunks, and chunks with a wild index
         self._period = period
         self._sender: str | None = None  # the stream's name as it is sent
+        self._former: str | None = None  # the stream before, whose last chunks may still be on their way
+        self._stragglers = 0
+        self.has_ended = False  # with the last chunk pushed
         self._restarts = 0
         self._next = 0
         self._ahead: Chunk | None = None  # after a gap, or wild
@@ -23,8 +26,14 @@ class Sequencer:
 
     def push(self, chunk: Chunk) -> list[Chunk]:
         """The chunks that are now certain, in order."""
-        certain = []
+        certain, self.has_ended = [], False
+        is_late = chunk.stream == self._former and chunk.stream != self._sender and chunk.index > 0
+        self._stragglers = self._stragglers + 1 if is_late else 0
+        if 0 < self._stragglers < _RESTART_CHUNKS:
+            self.ignored += 1
+            return []
         if chunk.stream != self._sender:
+            self._former = self._sender or self._former
             certain = self.settle()
             self._forget_behind()
             self._sender, self._restarts, self._next = chunk.stream, 0, chunk.index
@@ -39,7 +48,7 @@ class Sequencer:
         if chunk.end:
             certain += self.settle()
             self._forget_behind()
-            self._sender = None
+            self._former, self._sender, self.has_ended = self._sender, None, True
         return certain
 
     def settle(self) -> list[Chunk]:

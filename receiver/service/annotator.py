@@ -34,6 +34,8 @@ class Annotator:
         if len(recording.tracks) == 1 and isinstance(track, Interleaved) and track.data.path:
             self._link(data_path, track.data.path, track)
         else:
+            if name.is_file():
+                raise UserError(f"only a plain recording is annotated in place: name a new one, not {name}")
             self.recorder = Recorder(name, cell, dated=False)
             self._metadata, self._captures = self.recorder.metadata, self.recorder.captures
         self._notes = tempfile.TemporaryFile("w+")  # noqa: SIM115 (`finish` closes it)

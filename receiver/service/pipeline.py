@@ -66,7 +66,7 @@ class Pipeline:
             if chunk := self._source.read():
                 heard, patience_s = chunk.arrival, _FIRST_SILENCE_S
                 yield from self._framer.push(chunk)
-                if chunk.end and not follow:
+                if self._framer.has_ended and not follow:
                     return
             elif self._source.live:
                 yield from self._framer.idle()

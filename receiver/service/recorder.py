@@ -3,6 +3,7 @@
 import contextlib
 import heapq
 import json
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +24,8 @@ events = structlog.get_logger()
 
 def paths_for(name: Path) -> tuple[Path, Path]:
     """The metadata and the data file of a recording, named by either or by their stem."""
+    if name.is_dir():
+        raise UserError(f"{name} is a folder: name the recording, as in {name / 'capture'}")
     stem = str(name).removesuffix(META).removesuffix(DATA).removesuffix(".sigmf")
     return Path(stem + META), Path(stem + DATA)
 
@@ -69,6 +72,8 @@ def write_metadata(path: Path, metadata: dict[str, Any], notes: Iterable[dict[st
         for i, note in enumerate(heapq.merge(sorted(metadata["annotations"], key=start_of), notes, key=start_of)):
             file.write(f"{',' * (i > 0)}\n    {json.dumps(note)}")
         file.write("\n  ]\n}\n")
+    if path.exists():
+        shutil.copymode(path, draft)
     draft.replace(path)
 
 

@@ -109,6 +109,11 @@ def test_levels_come_from_a_file_beside_the_cell(tmp_path):
             load(tmp_path, text)
 
 
+def test_a_new_rule_replaces_the_old(cell):
+    changed = cell.replace(detector={"threshold": 0.1}).replace(detector={"false_alarm": 0.01})
+    assert (changed.detector.threshold, changed.detector.false_alarm) == (None, 0.01)
+
+
 def test_a_cell_from_arrays_is_checked_and_scaled():
     keys = {"antennas": np.int64(4), "max_delay": 0, "edge_snr_db": 0, "noise_power": 1}
     assert np.allclose(Cell(np.full((3, 5), 100j), **keys).preambles, 1j)

@@ -104,6 +104,9 @@ def test_mistakes_on_the_command_line_get_one_line(start, sender, cell_file):
     commands = {
         "already in use": start(*run, sender.endpoint, "--reports", sender.endpoint),
         "cannot write the log": start(*run, sender.endpoint, "--log", "."),
+        "which is no log": start(*run, sender.endpoint, "--log", cell_file),
+        "a name each": start("covrx", "init", "a.npy", "--preambles", "a.npy"),
+        "own preambles": start("covrx", "init", "--cell", cell_file, "--devices", 5, "--preambles", "a.npy"),
         "No such option": start(*run, sender.endpoint, "--lag"),
         "Missing option": start("covrx", "run"),
         "absent.toml": start("covrx", "run", "--cell", "absent.toml", "--source", sender.endpoint),

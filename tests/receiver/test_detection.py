@@ -205,7 +205,9 @@ def test_no_block_in_any_cell_breaks_the_detector(method, kind):
     ):
         keys = {"antennas": antennas, "max_delay": max_delay, "noise_power": noise_power}
         cell = Cell({"devices": devices, "length": length}, edge_snr_db=0, **keys)
-        found = Detector(cell, method=method).detect(ODD_BLOCKS[kind](rng, cell, (cell.block_length, antennas)))
+        found = Detector(cell, method=method).detect(
+            ODD_BLOCKS[kind](rng, cell, (cell.block_length, antennas)) + 0j
+        )
         assert all(np.isfinite(each).all() for each in (found.gamma, found.scores, found.snr_db, found.noise_power))
 
 
@@ -225,6 +227,8 @@ def test_bad_input_is_named(cell):
         (lambda: detector.detect(block.T), "transpose it"),
         (lambda: detector.detect(block * np.nan), "NaN"),
         (lambda: detector.detect(block * 1e200), "above 1e100"),
+        (lambda: detector.detect(block.real), "real-valued"),
+        (lambda: Detector(cell, threshold=0.1, false_alarm=0.01), "two rules"),
         (lambda: detector.detect(block * 0), "all zero"),
         (lambda: detector.detect(block, noise_power=0), "noise_power"),
         (lambda: detector.detect_covariance(block @ block.T), "Hermitian"),

@@ -79,6 +79,15 @@ def test_a_new_stream_starts_afresh():
     assert frame(run(0, 25) + run(0, 20, stream="b")) == whole(3, but=[2]) + whole(2, "b")
 
 
+def test_an_old_streams_last_chunks_do_not_disturb_the_new_one():
+    late = [chunk(10, 20), chunk(20, 20, end=True)]
+    assert frame([chunk(0, 20), chunk(0, 15, "b"), *late, chunk(15, 30, "b")]) == whole(2) + whole(3, "b")
+
+
+def test_an_old_stream_that_stays_is_heard_again():
+    assert frame([chunk(0, 20), chunk(0, 10, "b"), *run(20, 60, 10)])[-2:] == [("a", 4, True), ("a", 5, True)]
+
+
 @pytest.mark.parametrize("size", [1, 7, 10, 30])
 def test_an_index_that_goes_back_and_stays_is_a_new_stream(size):
     assert frame(run(0, 200, size) + run(0, 100, size)) == whole(20) + whole(10, "a#2")

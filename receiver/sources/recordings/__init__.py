@@ -39,12 +39,19 @@ def _matches(name: str) -> list[str]:
 
 
 def _tracks(path: Path, cell: Cell, antennas: int, hints: Hints) -> list[Track]:
-    if described := sigmf.find(path):
-        if hints.datatype:
-            raise UserError(f"{described} gives its own datatype: leave out --format")
+    described = sigmf.find(path)
+    is_array = not described and path.suffix.lower() in (".npy", ".mat")
+    for flag, value, applies in [
+        ("--format", hints.datatype, not (described or is_array)),
+        ("--antenna-axis", hints.antenna_axis, is_array),
+        ("--variable", hints.variable, is_array and path.suffix.lower() == ".mat"),
+    ]:
+        if value is not None and not applies:
+            raise UserError(f"{flag} does not apply to a file such as {path}: leave it out")
+    if described:
         return sigmf.tracks(described, cell, antennas)
     if str(path) != "-" and (not path.exists() or path.is_dir()):
         raise UserError(f"there is no file {path}")
-    if path.suffix.lower() in (".npy", ".mat"):
+    if is_array:
         return [arrays.track(path, cell, antennas, hints.antenna_axis, hints.variable)]
     return [raw.track(path, antennas, hints.datatype)]

@@ -16,6 +16,9 @@ from receiver.errors import UserError
 from receiver.sources.recordings.recording import PIECE_BYTES, Piece, Track
 from receiver.wire import datatypes
 
+_HEADERS = (b"\x93NUMPY", b"MATLAB ", b"RIFF")
+_LAST_DATE_NS = 2 * 10**20  # in the year 8307
+
 events = structlog.get_logger()
 
 
@@ -58,6 +61,10 @@ class Interleaved(Track):
             def read(most: float) -> bytes | None:
                 nonlocal done
                 got: bytes | None = file.read(int(min(most, PIECE_BYTES)))
+                if not done and got and got.startswith(_HEADERS) and not self.captures[0].header_bytes:
+                    raise UserError(
+                        f"{self.data.name} has a NumPy, MATLAB or WAV header, so it is not bare samples"
+                    )
                 done += len(got or b"")
                 if got and self.sha512:
                     digest.update(got)
@@ -92,15 +99,19 @@ class Interleaved(Track):
         dated = self._dated = self._dated if capture.time_ns is None else capture
         if dated.time_ns is None or not self.sample_rate:
             return None
-        return dated.time_ns + round((capture.start + count - dated.start) * 1e9 / self.sample_rate)
+        since_ns = (capture.start + count - dated.start) * 1e9 / self.sample_rate
+        if dated.time_ns + since_ns + PIECE_BYTES * 1e9 / self.sample_rate > _LAST_DATE_NS:
+            raise UserError(f"core:datetime and core:sample_rate put {self.data.name} thousands of years from now")
+        return dated.time_ns + round(since_ns)
 
     def _check_datatype(self, samples: NDArray[Any]) -> bool:
         """Refuse values that no receiver gives, which bytes read as another type do. False if too few to tell."""
         parts = np.stack([samples.real.ravel(), samples.imag.ravel()])
         sizes = np.abs(parts[np.isfinite(parts) & (parts != 0)])
-        if len(sizes) < 2000:
+        is_float = self.datatype.startswith("cf")
+        if len(sizes) < (200 if is_float else 2000):
             return False
-        if self.datatype.startswith("cf"):  # nonsense spans hundreds of decibels
+        if is_float:  # nonsense spans hundreds of decibels
             low, high = np.quantile(np.log2(sizes), [0.1, 0.9])
             is_wrong = high - low > 24 or high < -120
         else:  # or fills the whole scale evenly, or leaves its middle empty

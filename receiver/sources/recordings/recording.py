@@ -77,6 +77,10 @@ class Recording(Source):
         if self._stop == start:
             return None
         samples = np.hstack([piece.samples[start - piece.start : self._stop - piece.start] for piece in pieces])
+        if start and not self._samples and (start - self._cell.offset) % self._cell.period:
+            events.warning(
+                "the recording starts late in its stream, from whose start blocks are counted", index=start
+            )
         self._samples += len(samples)
         arrival, first = Arrival(), pieces[0]
         if first.time_ns is not None:

@@ -43,6 +43,9 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
     saturated = _is_saturated(fit, ratio, base, crowding, len(factor))
     stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
+    # With few antennas the far tail is heavier than a stretch makes it, most where `bayes` was slow to settle.
+    heaviness = (0.1 if fit.probability is None else 0.7 * fit.sweeps / MAX_ITERATIONS) / null.antennas
+    stretch *= math.pow(max(1e-3 / false_alarm, 1), heaviness)
     line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))
 
     # A device at half its nominal power has r = (1 + γq/2)·Gamma(M)/M, with q = (r - 1)/γ as it was fitted.

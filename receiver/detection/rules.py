@@ -17,6 +17,7 @@ from receiver.detection.problem import Fit
 _CROWDED_STRETCH = 0.55  # beyond this ln(stretch), blocks differ too much for one line to fit them all
 _UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly silent and plainly active
 _DOUBTFUL_SHARE = 0.2  # the same for Σ p·(1 - p), where devices have probabilities
+_LOAD_PER_ANTENNA = 0.2  # devices for each row, beyond which a descent can end in a wrong minimum that looks clean
 _FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
 
 
@@ -41,10 +42,11 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     """ln(r/line), for the line that a silent device reaches with probability `false_alarm` at most."""
     ratio = np.where(fit.power > 0, fit.ratio, 0.0)
     base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
-    saturated = _is_saturated(fit, ratio, base, crowding, len(factor))
+    saturated = _is_saturated(fit, ratio, base, crowding, len(factor), null.antennas)
     stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
-    # With few antennas the far tail is heavier than a stretch makes it, most where `bayes` was slow to settle.
-    heaviness = (0.1 if fit.probability is None else 0.7 * fit.sweeps / MAX_ITERATIONS) / null.antennas
+    # With few antennas the far tail is heavier than a stretch makes it, most where the fit may have gone astray.
+    astray = (1.0 if saturated else 0.15) if fit.probability is None else fit.sweeps / MAX_ITERATIONS
+    heaviness = 0.7 * astray / null.antennas
     stretch *= math.pow(max(1e-3 / false_alarm, 1), heaviness)
     line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))
 
@@ -57,13 +59,17 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     return Verdict(margins, saturated)
 
 
-def _is_saturated(fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int) -> bool:
+def _is_saturated(
+    fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int, antennas: int
+) -> bool:
     likely = np.count_nonzero(ratio > base(0.03)) - 0.03 * len(ratio)
     undecided = float(likely - np.count_nonzero(ratio > base(1e-6)))
     if fit.probability is not None:
         if fit.sweeps == MAX_ITERATIONS:
             return True
         undecided = max(undecided, float(fit.probability[ratio < base(1e-3)].sum()))
+    elif likely > _LOAD_PER_ANTENNA * antennas * rows:
+        return True
     return bool(undecided > _UNDECIDED_SHARE * rows or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
 
 

@@ -87,6 +87,13 @@ def test_too_many_devices_are_flagged(paper_cell, method, noise_power, antennas,
     assert [detector.detect(scene.draw(n)[0]).saturated for n in range(5)] == [saturated] * 5
 
 
+def test_a_load_that_four_antennas_can_only_seem_to_resolve_is_flagged(paper_cell):
+    """Strong devices make a wrong minimum look clean: by its leak alone, a quarter of these blocks would pass."""
+    scene = Scene(paper_cell.replace(antennas=4), 90, 24, propagation=Propagation(30))
+    detector = Detector(scene.cell)
+    assert all(detector.detect(scene.draw(n)[0]).saturated for n in range(20))
+
+
 @pytest.mark.parametrize("method", ["bcd", *NEW_METHODS])
 @pytest.mark.parametrize(("active", "spread_db"), [(0, 0), (3, 60), (30, 0), (90, 0), (90, 60)])
 def test_the_noise_is_estimated_and_scale_changes_no_decision(paper_cell, method, active, spread_db):

@@ -121,7 +121,10 @@ def run(
         if ".sigmf" in log.name or any(map(log.samefile, inputs)):
             raise UserError(f"--log would append to {log}, which is no log: choose another name")
     hints = Hints(datatype, antenna_axis, variable)
-    run(described, source, Options(hints, workers, scheduler, reports, log, record, None, follow, max_wait), stop)
+    options = Options(
+        hints, workers, scheduler, reports=reports, log=log, record=record, follow=follow, max_wait_s=max_wait
+    )
+    run(described, source, options, stop)
 
 
 @app.command()

@@ -23,7 +23,7 @@ from receiver.service.pipeline import Output, Pipeline
 from receiver.sources import Source
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack
-from receiver.wire.sockets import Publisher
+from receiver.wire.sockets import ANY_LOCAL_PORT, Publisher
 
 _TRIAL_S = 3.0
 _BISECTIONS = 5
@@ -53,7 +53,7 @@ def from_memory(scene: Scene, block_ms: float) -> dict[str, float]:
     with (
         tempfile.TemporaryDirectory(prefix="covsim-") as folder,
         closing(ReportLog(Path(folder, "log.jsonl"))) as log,
-        Publisher("tcp://127.0.0.1:*") as publisher,
+        Publisher(ANY_LOCAL_PORT) as publisher,
     ):
         outputs: list[Output] = [log.write, lambda due: publisher.send(pack(report.TOPIC, due))]
 

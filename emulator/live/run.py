@@ -15,9 +15,8 @@ from receiver.cell.template import paper_text
 from receiver.feedback import grant
 from receiver.wire import report
 from receiver.wire.envelope import unpack
-from receiver.wire.sockets import Subscriber
+from receiver.wire.sockets import ANY_LOCAL_PORT, Subscriber
 
-_ANY_PORT = "tcp://127.0.0.1:*"
 _LAST_MESSAGES_S = 2.0  # how long messages may still be on their way after their sender has finished
 
 
@@ -47,14 +46,14 @@ def run(
         children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
 
         # Each process binds a free port and says which. Nothing is sent until we subscribe to the truth.
-        emit = ("emit", cell, "--samples", _ANY_PORT, "--blocks", plan.blocks, "--scored")
+        emit = ("emit", cell, "--samples", ANY_LOCAL_PORT, "--blocks", plan.blocks, "--scored")
         emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options)
         samples_at = emitter.events["ready"]["samples"]
-        receive = ("run", cell, "--source", samples_at, "--reports", _ANY_PORT)
+        receive = ("run", cell, "--source", samples_at, "--reports", ANY_LOCAL_PORT)
         receiver = children.start("receiver", "receiver", *receive, *plan.receiver_options)
         reports_at = receiver.events["ready"]["reports"]
         reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
-        answer = ("feedback", cell, "--reports", reports_at, "--grants", _ANY_PORT)
+        answer = ("feedback", cell, "--reports", reports_at, "--grants", ANY_LOCAL_PORT)
         feedback = children.start("feedback stage", "receiver", *answer)
         grants = stack.enter_context(Subscriber(feedback.events["ready"]["grants"], grant.TOPIC, unpack))
         children.wait_until(lambda: reports.connections() > 0 and grants.connections() > 0)

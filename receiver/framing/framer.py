@@ -45,7 +45,7 @@ class Framer:
         return pieces + self.finish() if self.has_ended else pieces
 
     def idle(self) -> list[Block | Lost]:
-        """Call when the source has gone quiet, so that the last chunk after a gap waits no longer."""
+        """Call when the source has gone quiet, to release a chunk that is held after a gap."""
         return list(self._cut_all(self._sequencer.settle()))
 
     def finish(self) -> list[Block | Lost]:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from receiver.detection import Detections
 
 TOPIC = b"report"
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Detection(TypedDict):
@@ -58,7 +58,7 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
 
 
 def iso_time(time_ns: int) -> str:
-    time = _EPOCH + timedelta(microseconds=time_ns // 1000)
+    time = EPOCH + timedelta(microseconds=time_ns // 1000)
     return time.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 

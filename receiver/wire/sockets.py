@@ -13,6 +13,7 @@ from receiver.errors import UserError
 from receiver.wire.envelope import MalformedError
 
 Message = TypeVar("Message")
+ANY_LOCAL_PORT = "tcp://127.0.0.1:*"
 POLL_S = 0.1  # the longest that a loop waits on a socket before it looks up
 _QUEUE = 10_000  # messages held for a slow peer, beyond which ZeroMQ drops them
 _FLUSH_MS = 2000

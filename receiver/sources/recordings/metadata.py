@@ -13,6 +13,7 @@ from receiver.errors import UserError
 from receiver.sources.recordings.interleaved import Capture, Data, Interleaved
 from receiver.sources.recordings.raw import datatype_named
 from receiver.sources.timeline import check_rate
+from receiver.wire.report import EPOCH
 
 events = structlog.get_logger()
 
@@ -115,5 +116,5 @@ def _time_ns(text: str | None, number: int) -> int | None:
         date = datetime.fromisoformat(text.strip().upper())
     except ValueError:
         raise UserError(f"captures.{number}.core:datetime must be written like 2026-01-05T10:00:00Z") from None
-    since = date.replace(tzinfo=date.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)
+    since = date.replace(tzinfo=date.tzinfo or UTC) - EPOCH
     return since // timedelta(microseconds=1) * 1000

@@ -39,7 +39,12 @@ def live(
 
     scene = options.scene(active)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
-    plan = Plan(options.cell, blocks, emitter_options, ["--workers", workers, *([f"--log={log}"] if log else [])])
+    plan = Plan(
+        options.cell or options.cell_text(),
+        blocks,
+        emitter_options,
+        ["--workers", workers, *([f"--log={log}"] if log else [])],
+    )
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
         f" method {scene.cell.detector.method}: {blocks} blocks at {rate:g} a second"
@@ -116,7 +121,7 @@ def sweep(
     snr_db: Annotated[str | None, _list("--snr-db", help="The edge device's SNR.")] = None,
     false_alarm: Annotated[str | None, _list("--false-alarm", help="The ceiling that is set.")] = None,
     methods: Annotated[
-        str | None, _list("--methods", "--method", help="The receiver's methods, or cs, sync and genie.")
+        str | None, _list("--methods", "--method", help="The receiver's methods, or paper, cs, sync and genie.")
     ] = None,
     estimate_noise: Annotated[
         bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")
@@ -130,8 +135,10 @@ def sweep(
     """Measure miss and false-alarm rates over every combination of the values given."""
     from emulator.sweep import command, study
 
-    if paper and options.cell:
-        raise UserError("--paper uses the paper's cell: leave out --cell, or --paper")
+    if paper and (options.cell or options.preset):
+        raise UserError("--paper uses the paper's cell: leave out --cell and --preset, or --paper")
+    if options.clock_ppm:
+        raise UserError("a sweep draws each block on its own, so nothing can drift: leave out --clock-ppm")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
     axes = {
         axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text is not None
@@ -143,12 +150,31 @@ def sweep(
     if paper:
         axes.setdefault("antennas", study.PAPER_ANTENNAS)
     base = options.scene(None)
+    if options.preset:
+        axes.setdefault("active", [base.active])
     if estimate_noise:
         base = replace(base, cell=base.cell.replace(noise_power=None))
     usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
     points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
     command.sweep(points, stopping, out, workers, scheduler)
+
+
+@app.command()
+def impairments(
+    blocks: Annotated[int, Option(min=1, help="For each row.")] = 200,
+    seed: Annotated[int, Option(min=0)] = 0,
+    channels: Annotated[Path | None, Option(metavar="FILE", help="Add a row on these measured channels.")] = None,
+) -> None:
+    """Print a table of what a real radio adds, with the paper's detector beside ours."""
+    from emulator.impairments import table
+    from emulator.propagation import Channels
+    from emulator.sweep.workers import executor
+    from receiver import progress
+
+    with executor(None, None, progress.say) as pool:
+        for line in table(seed, Channels.load(channels) if channels else None, blocks, pool):
+            print(line, flush=True)
 
 
 @app.command()
@@ -168,10 +194,15 @@ def bench(
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan
 
-    if scaling and options.cell:
-        raise UserError("--scaling varies the paper's cell: leave out --cell, or --scaling")
+    if scaling and (options.cell or options.preset):
+        raise UserError("--scaling varies the paper's cell: leave out --cell and --preset, or --scaling")
     scene, counts = options.scene(active), _values(antennas, int, "--antennas") if antennas else []
-    plan = Plan(options.cell, blocks, ["--active", scene.active, *options.as_arguments()], ["--workers", workers])
+    plan = Plan(
+        options.cell or options.cell_text(),
+        blocks,
+        ["--active", scene.active, *options.as_arguments()],
+        ["--workers", workers],
+    )
     try:
         results = measure(scene, plan, counts, workers, scaling, stop)
     except EndedEarlyError as error:

@@ -11,8 +11,9 @@ import numpy as np
 import structlog
 
 from emulator import truth
-from emulator.propagation import gaussian
-from emulator.scene import Scene, Truth
+from emulator.propagation import Samples
+from emulator.scene import Scene, Truth, add_overlap
+from emulator.waveform import TAIL
 from receiver.framing import Chunk
 from receiver.wire import iq
 from receiver.wire.sockets import Publisher
@@ -24,24 +25,31 @@ def chunks(
     scene: Scene, stream: str, blocks: int | None, on_truth: Callable[[int, Truth], None]
 ) -> Iterator[Chunk]:
     """The stream, in chunks that do not line up with its blocks. Between blocks there is only noise."""
-    cell = scene.cell
-    size = next(n for n in itertools.count(min(round(0.7 * cell.period), 4096)) if math.gcd(n, cell.period) == 1)
-    rng = np.random.default_rng([scene.seed, 0, 1])
-    index, held = 0, np.empty((0, cell.antennas), complex)
+    cell, pace, period = scene.cell, scene.frontend.pace, round(scene.cell.period)
+    size = next(n for n in itertools.count(min(round(0.7 * period), 4096)) if math.gcd(n, period) == 1)
+    rng, lead = np.random.default_rng([scene.seed, 0, 1]), (TAIL + 1) * cell.radio.samples_per_symbol
 
-    def quiet(samples: int) -> Iterator[np.ndarray]:
-        for start in range(0, samples, size):
-            yield gaussian(rng, min(size, samples - start), cell.antennas) * scene.noise_power**0.5
+    def start(number: float) -> float:
+        return cell.offset + number * cell.period * pace
 
-    for number in itertools.islice(itertools.count(), blocks):
-        block, drawn = scene.draw(number)
-        on_truth(number, drawn)
-        for part in itertools.chain(quiet(cell.period - len(block) if number else cell.offset), [block]):
-            held = np.concatenate([held, part])
-            while len(held) >= size:
-                yield Chunk(stream, index, held[:size])
-                index, held = index + size, held[size:]
-    yield Chunk(stream, index, held, end=True)
+    end = math.inf
+    if blocks is not None:  # where a next block could start, but not into one
+        whole = math.floor(start(blocks - 1) + cell.block_length * cell.radio.samples_per_symbol * pace)
+        end = max(min(whole, cell.first_sample(blocks)), cell.first_sample(blocks - 1) + cell.block_samples)
+    number, on_air = 0, list[tuple[int, Samples]]()
+    for index in itertools.count(0, size):
+        samples = np.zeros((int(min(size, end - index)), cell.antennas), complex)
+        while number != blocks and (start(number) - lead < index + size or index + size >= end):
+            drawn = scene.truth(number)
+            on_truth(number, drawn)
+            on_air.append(scene.signal(drawn, start(number)))
+            number += 1
+        for first, signal in on_air:
+            add_overlap(samples, index, first, signal)
+        on_air = [(first, signal) for first, signal in on_air if first + len(signal) > index + size]
+        yield Chunk(stream, index, scene.sampled(samples, rng), end=index + size >= end)
+        if index + size >= end:
+            return
 
 
 def emit(

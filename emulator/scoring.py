@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from emulator.scene import Truth
+
+RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
 
 
 class Errors(NamedTuple):
@@ -21,11 +23,23 @@ class Errors(NamedTuple):
 
 def count_errors(truth: Truth, devices: ArrayLike, delays: ArrayLike, total: int) -> Errors:
     """The errors in one block of a cell with `total` devices."""
-    declared = np.full(total, -1.0)
-    declared[np.asarray(devices, np.int64)] = delays
-    misses = np.count_nonzero(declared[truth.devices] != truth.delays)
-    false_alarms = np.count_nonzero(np.delete(declared, truth.devices) >= 0)
-    return Errors(int(misses), len(truth.devices), int(false_alarms), total - len(truth.devices))
+    devices = np.asarray(devices, np.int64)
+    misses = len(truth.devices) - len(hits(truth, devices, delays)[0])
+    false_alarms = np.count_nonzero(~np.isin(devices, truth.devices))
+    return Errors(misses, len(truth.devices), int(false_alarms), total - len(truth.devices))
+
+
+def hits(truth: Truth, devices: ArrayLike, delays: ArrayLike) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Where those declared with the right delay stand in the truth, and among the declared."""
+    _, true, declared = np.intersect1d(truth.devices, np.asarray(devices, np.int64), return_indices=True)
+    is_right = np.abs(np.asarray(delays)[declared] - truth.delays[true]) < RIGHT_WITHIN
+    return true[is_right], declared[is_right]
+
+
+def delay_squares(truth: Truth, devices: ArrayLike, delays: ArrayLike) -> float:
+    """The sum of the hits' squared errors."""
+    true, declared = hits(truth, devices, delays)
+    return float(np.sum((np.asarray(delays)[declared] - truth.delays[true]) ** 2))
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,16 @@ TOPIC = b"truth"
 
 def encode(stream: str, block: int, truth: Truth) -> list[bytes]:
     columns = {"devices": truth.devices, "delays": truth.delays, "snr_db": truth.snr_db}
+    if truth.frequency_offsets_hz is not None:
+        columns["frequency_offsets_hz"] = truth.frequency_offsets_hz
     return pack(TOPIC, {"stream": stream, "block": block} | {k: v.tolist() for k, v in columns.items()})
 
 
 def decode(frames: Sequence[bytes]) -> tuple[int, Truth]:
     """A block's number, and its truth."""
     fields = unpack(frames)
-    devices, delays = (np.array(field(fields, key, list), np.int64) for key in ("devices", "delays"))
-    return field(fields, "block", int), Truth(devices, delays, np.array(field(fields, "snr_db", list)))
+    delays, snr_db = (np.array(field(fields, key, list)) for key in ("delays", "snr_db"))
+    hz = np.array(field(fields, "frequency_offsets_hz", list)) if "frequency_offsets_hz" in fields else None
+    return field(fields, "block", int), Truth(
+        np.array(field(fields, "devices", list), np.int64), delays, snr_db, hz
+    )

@@ -1,7 +1,6 @@
 """The `covrx` command. Each command imports what it needs, so that `--help` is quick."""
 
 import os
-import sys
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +16,9 @@ if TYPE_CHECKING:
 app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
+Capture = Annotated[
+    list[str], Argument(help="SigMF, raw IQ, .npy or .mat: one file, one for each antenna, or - for stdin.")
+]
 Format = Annotated[
     str | None, Option("--format", metavar="DATATYPE", help="Of raw IQ whose name does not tell, such as ci16_le.")
 ]
@@ -33,48 +35,53 @@ def init(
     max_delay: Annotated[int, Option(help="In symbols.")] = 4,
     kind: Annotated[str, Option(help="Of the preambles: gaussian or qpsk.")] = "gaussian",
     seed: Annotated[int, Option(help="Of the preambles.")] = 1,
+    preset: Annotated[
+        str | None, Option(metavar="NAME", help="sdr, for a real radio; or paper, which knows the noise power.")
+    ] = None,
     cell: Annotated[
         Path | None, Option(metavar="FILE", help="Export from this cell file, and write no new one.")
     ] = None,
     preambles: Annotated[
         Path | None, Option(metavar="FILE", help="Export the preambles for a transmitter, as .npy or .mat.")
     ] = None,
+    waveform: Annotated[
+        Path | None, Option(metavar="NAME", help="Export one device's pulse-shaped preamble, as SigMF.")
+    ] = None,
+    device: Annotated[int, Option(help="Of --waveform.")] = 0,
+    samples_per_symbol: Annotated[
+        float | None, Option(min=1, max=4096, help="Of --waveform.  [default: the cell's, or 4 where that is 1]")
+    ] = None,
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False,
 ) -> None:
     """Write a commented cell file, by default the paper's cell, and export its preambles."""
     from receiver.cell import Cell, template
-    from receiver.cell.preambles import export
+    from receiver.cell import preambles as arrays
+    from receiver.cell import waveform as shaped
 
-    files = {}
-    text = template.cell_text(antennas, devices, length, max_delay, kind, seed)
+    files = []
+    text = template.cell_text(antennas, devices, length, max_delay, kind, seed, preset)
     if cell is None:
         described = template.parse(text)
-        files[file] = text.encode()
-    elif preambles is None:
-        raise UserError("--cell names a file to export from: add --preambles FILE")
+        files.append((file, text.encode()))
+    elif not (preambles or waveform):
+        raise UserError("--cell names a file to export from: add --preambles FILE or --waveform NAME")
     elif text != template.cell_text():
         raise UserError("--cell exports that file's own preambles: leave out the options that describe a cell")
     else:
         described = Cell.load(cell)
     if preambles:
-        if preambles in files:
-            raise UserError("the cell file and --preambles need a name each")
-        files[preambles] = export(described.preambles, preambles.suffix)
-    for path in files:
-        if not path.parent.is_dir():
-            raise UserError(f"cannot write {path}: there is no folder {path.parent}")
-        if path.exists() and not force:
-            hint = f", or --cell {path} to export from it" if preambles and path == file else ""
-            raise UserError(f"{path} exists: pass --force to overwrite it{hint}")
-    for path, data in files.items():
-        if str(path) == "-":
-            terminal.write_data(data)
-            continue
-        try:
-            path.write_bytes(data)
-        except OSError as error:
-            raise UserError(f"cannot write {path}: {error.strerror}") from None
-        print(f"Wrote {path}", file=sys.stderr)
+        files.append((preambles, arrays.export(described.preambles, preambles.suffix)))
+    if waveform:
+        from receiver.service.recorder import paths_for
+
+        files += zip(paths_for(waveform), shaped.export(described, device, samples_per_symbol), strict=True)
+    elif device or samples_per_symbol:
+        raise UserError("--device and --samples-per-symbol describe a waveform: add --waveform NAME")
+    if len(dict(files)) < len(files):
+        raise UserError("the cell file and each export need a name each")
+    if cell is None and len(files) > 1 and file.exists() and not force:
+        raise UserError(f"{file} exists: pass --force to overwrite it, or --cell {file} to export from it")
+    terminal.write_files(dict(files), force)
 
 
 def _begin(cell_file: Path) -> tuple[threading.Event, "Cell"]:
@@ -129,9 +136,7 @@ def run(
 
 @app.command()
 def detect(
-    capture: Annotated[
-        list[str], Argument(help="SigMF, raw IQ, .npy or .mat: one file, one for each antenna, or - for stdin.")
-    ],
+    capture: Capture,
     cell: CellFile,
     annotate: Annotated[
         Path | None, Option(metavar="OUT", help="Also write the detections as SigMF annotations.")
@@ -149,6 +154,32 @@ def detect(
     run(described, capture, Options(Hints(datatype, antenna_axis, variable), workers, annotate=annotate), stop)
     if stop.is_set():
         terminal.fail("covrx", "interrupted before the recording's end", 130)
+
+
+@app.command()
+def align(
+    capture: Capture,
+    cell: CellFile,
+    blocks: Annotated[int, Option(min=1, help="Read at most this many periods.")] = 200,
+    search_hz: Annotated[
+        float | None,
+        Option(min=0, help="The largest common frequency offset.  [default: a tenth of the symbol rate]"),
+    ] = None,
+    datatype: Format = None,
+    antenna_axis: AntennaAxis = None,
+    variable: Variable = None,
+) -> None:
+    """Find frame.offset, the common frequency offset and the clock drift in a recording that starts anywhere.
+
+    Devices must take their timing from the base station.
+    """
+    terminal.show_events()
+    from receiver.align.command import align
+    from receiver.cell import Cell
+    from receiver.sources import Hints
+
+    hints = Hints(datatype, antenna_axis, variable)
+    terminal.write_data(align(Cell.load(cell), capture, hints, blocks, search_hz).encode())
 
 
 @app.command()

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
@@ -61,6 +62,24 @@ def write_data(data: bytes) -> None:
         raise
     except OSError as error:
         raise UserError(f"cannot write to stdout: {error.strerror}") from None
+
+
+def write_files(files: dict[Path, bytes], force: bool) -> None:
+    """Write none unless each has a folder, and is new or forced. The name - is stdout."""
+    for path in files:
+        if not path.parent.is_dir():
+            raise UserError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.exists() and not force:
+            raise UserError(f"{path} exists: pass --force to overwrite it")
+    for path, data in files.items():
+        if str(path) == "-":
+            write_data(data)
+            continue
+        try:
+            path.write_bytes(data)
+        except OSError as error:
+            raise UserError(f"cannot write {path}: {error.strerror}") from None
+        print(f"Wrote {path}", file=sys.stderr)
 
 
 def show_events() -> None:

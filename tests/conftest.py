@@ -12,6 +12,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--blocks", type=int, default=12, help="For each test through third-party parts.")
+
+
+@pytest.fixture
+def blocks(request):
+    return request.config.getoption("--blocks")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI installs everything, so there a skip is a failure."""

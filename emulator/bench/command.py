@@ -13,7 +13,7 @@ from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
 from emulator.scene import Scene
 from receiver import progress
-from receiver.detection.kernels.jit import on_compile
+from receiver.detection.kernels.jit import COMPILING, on_compile
 
 
 def measure(
@@ -27,7 +27,7 @@ def measure(
     results: dict[str, Any] = {"method": scene.cell.detector.method, "workers": workers, "methods": {}}
     with (
         threadpool_limits(1),
-        on_compile(lambda: step("Compiling the detectors for this machine; this happens once")),
+        on_compile(lambda: step(COMPILING)),
     ):
         for count in dict.fromkeys([*antennas, scene.cell.antennas]):
             step(f"Timing each method at {count} antennas")

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from emulator.frontend import Frontend
 from emulator.propagation import Samples
-from emulator.scene import Scene
+from emulator.scene import Scene, usual_load
+from receiver.cell.tables import Radio
 from receiver.detection import Detector, plain
-from receiver.detection.detector import METHODS
+from receiver.detection.methods import METHODS
 from receiver.detection.problem import Atoms
 
 _BUDGET_S = 8.0  # after which no further block is started
@@ -25,17 +27,24 @@ def _seconds(call: Callable[[], object]) -> float:
 
 
 def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
-    """Mean milliseconds a block, and the ratio to BCD in plain NumPy. The noise power is given."""
+    """Mean milliseconds a block, and the ratio to BCD in plain NumPy. The noise power is given.
+
+    That BCD cannot fit an impaired block, so it is timed on the same cell without impairments, at its usual load.
+    """
     cell = scene.cell.replace(noise_power=scene.noise_power)
     atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double.atoms)
     calls: dict[str, Callable[[Samples], object]] = {m: Detector(cell, method=m).detect for m in METHODS}
     for call in calls.values():
         call(scene.draw(0)[0])
     calls["plain"] = lambda y: plain.bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
+    ideal = scene
+    if cell.radio.is_off_grid or scene.frontend != Frontend():
+        plain_cell = cell.replace(radio=Radio().model_dump(), frame={"period": None})
+        ideal = Scene(plain_cell, usual_load(cell), scene.seed)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
-        block = scene.draw(len(rows))[0]
-        rows.append([_seconds(partial(call, block)) for call in calls.values()])
+        block, unimpaired = (each.draw(len(rows))[0] for each in (scene, ideal))
+        rows.append([_seconds(partial(call, unimpaired if m == "plain" else block)) for m, call in calls.items()])
     ms = dict(zip(calls, (1000 * np.mean(rows, axis=0)).tolist(), strict=True))
     return {"blocks": len(rows), "ms": ms, "ratio": {method: ms["plain"] / ms[method] for method in METHODS}}
 

@@ -75,9 +75,7 @@ def with_processes(
     def trial(rate: float) -> dict[str, Any] | None:
         blocks, board = max(round(rate * _TRIAL_S), 20), Scoreboard(scene.cell.devices)
         wait = ["--max-wait", max(_MAX_WAIT_S, 3 / guess_per_s)]
-        tried = Plan(
-            plan.cell_file, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait]
-        )
+        tried = Plan(plan.cell, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait])
         emitter = run(tried, board, stop, lambda _: None, lambda *_: None)
         on_time = emitter.events["finished"]["seconds"] < 1.03 * blocks / rate + 0.02
         say(

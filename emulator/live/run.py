@@ -11,7 +11,6 @@ from pathlib import Path
 from emulator import truth
 from emulator.live.children import Child, Children
 from emulator.live.summary import Scoreboard
-from receiver.cell.template import paper_text
 from receiver.feedback import grant
 from receiver.wire import report
 from receiver.wire.envelope import unpack
@@ -22,9 +21,9 @@ _LAST_MESSAGES_S = 2.0  # how long messages may still be on their way after thei
 
 @dataclass(frozen=True)
 class Plan:
-    """What to run. With no cell file it is the paper's cell."""
+    """What to run. The cell is a file, or the text of one."""
 
-    cell_file: Path | None
+    cell: Path | str
     blocks: int
     emitter_options: Sequence[object]
     receiver_options: Sequence[object]
@@ -39,10 +38,10 @@ def run(
 ) -> Child:
     """Fill `board`. Returns the emulator, whose last event says how long it took."""
     with ExitStack() as stack:
-        cell_file = plan.cell_file
-        if cell_file is None:
+        cell_file = plan.cell
+        if isinstance(plan.cell, str):
             cell_file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covsim-")), "cell.toml")
-            cell_file.write_text(paper_text())
+            cell_file.write_text(plan.cell)
         children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
 
         # Each process binds a free port and says which. Nothing is sent until we subscribe to the truth.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from emulator.scene import Truth
-from emulator.scoring import Errors, Rate, count_errors, rates
+from emulator.scoring import Errors, Rate, count_errors, hits, rates
 from receiver.wire.report import Report
 
 
@@ -19,6 +19,7 @@ class Scoreboard:
         self._unscored: dict[int, Report] = {}
         self._errors: list[Errors] = []
         self._latencies_ms: list[float] = []
+        self._hits, self._squares = 0, {"delay_rms": 0.0, "frequency_rms_hz": 0.0}
 
     def add_truth(self, block: int, truth: Truth) -> None:
         self.drawn = block + 1
@@ -51,7 +52,19 @@ class Scoreboard:
         if block in self._truths and block in self._unscored:
             found = self._unscored.pop(block)["detections"]
             devices, delays = [d["device"] for d in found], [d["delay"] for d in found]
-            self._errors.append(count_errors(self._truths.pop(block), devices, delays, self._devices))
+            truth = self._truths.pop(block)
+            self._errors.append(count_errors(truth, devices, delays, self._devices))
+            for true, declared in zip(*hits(truth, devices, delays), strict=True):
+                self._hits += 1
+                self._squares["delay_rms"] += (delays[declared] - truth.delays[true]) ** 2
+                if (true_hz := truth.frequency_offsets_hz) is not None:
+                    self._squares["frequency_rms_hz"] += (
+                        found[declared]["frequency_offset_hz"] - true_hz[true]
+                    ) ** 2
+
+    def _rms(self) -> dict[str, float]:
+        """Of the hits' errors, where there are any."""
+        return {name: float(total / self._hits) ** 0.5 for name, total in self._squares.items() if total}
 
     def as_object(self) -> dict[str, Any]:
         miss, false_alarm = rates(self._errors)
@@ -69,17 +82,21 @@ class Scoreboard:
             "false_alarms": false_alarm.errors,
             "silent_trials": false_alarm.trials,
             "latency_ms": self._percentiles(),
+            **self._rms(),
         }
 
     def as_text(self) -> str:
         miss, false_alarm = rates(self._errors)
         latency = "   ".join(f"{name} {ms:.1f}" for name, ms in self._percentiles().items() if ms is not None)
         saturated = f", {self.saturated_blocks} saturated" if self.saturated_blocks else ""
+        units = {"delay_rms": "symbols", "frequency_rms_hz": "Hz"}
+        errors = [f"{value:.2g} {units[name]}" for name, value in self._rms().items()]
         return "\n".join(
             [
                 f"Blocks        {self.blocks} ({self.lost_blocks} lost{saturated}), {self.grants} grants",
                 f"Misses        {_describe(miss, 'active')}",
                 f"False alarms  {_describe(false_alarm, 'silent')}",
+                *([f"RMS error     {', '.join(errors)}"] if errors else []),
                 f"Latency, ms   {latency or 'none'}",
             ]
         )

@@ -12,7 +12,7 @@ from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping
 from emulator.sweep.workers import executor
 from receiver import progress, terminal
-from receiver.detection.kernels.jit import on_compile
+from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
 
 
@@ -24,7 +24,7 @@ def sweep(
     journal = Journal(out)
     try:
         if not scheduler:  # here, so that the workers do not each compile the same kernels
-            with on_compile(lambda: progress.say("Compiling the detectors for this machine; this happens once")):
+            with on_compile(lambda: progress.say(COMPILING)):
                 for point in {point.method: point for point in points}.values():
                     trials.run_batch(point, range(1), (4.0, 1.0))
         with executor(workers, scheduler, progress.say) as pool, progress.bar("Sweeping") as update:

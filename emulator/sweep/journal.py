@@ -1,7 +1,7 @@
 """The finished work of a sweep, kept on disk so that it can resume."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,8 @@ class Journal:
             self._tunings[entry["point"]] = tuple(entry["tuning"])
         else:
             errors = [Errors(*counts) for counts in entry["errors"]]
-            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"])
+            counts = (entry[key] for key in ("hits", "phantoms", "saturated", "seconds"))
+            batch = replace(Batch(errors, *counts), delay_squares=entry.get("delay_squares", 0.0))
             self._batches[entry["point"], range(*entry["blocks"])] = batch
 
     def _append(self, line: str) -> None:

@@ -26,6 +26,7 @@ class Result:
     false_alarm: Rate
     curve: Reals  # rows of (false-alarm rate, miss rate), as the rule's line falls
     tuning: Tuning
+    delay_rms: float
 
     @classmethod
     def of(cls, tally: Tally, tuning: Tuning) -> "Result":
@@ -37,7 +38,8 @@ class Result:
             counts = np.unique(np.column_stack([phantoms, hits]), axis=0)
             curve = np.column_stack([counts[:, 0] / false_alarm.trials, 1 - counts[:, 1] / miss.trials])
         saturated = sum(batch.saturated for batch in tally.batches)
-        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning)
+        squares = sum(batch.delay_squares for batch in tally.batches) / max(miss.trials - miss.errors, 1)
+        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning, squares**0.5)
 
     def miss_rate_at(self, false_alarm_rate: float) -> float | None:
         """With the line set in hindsight. None where too few silent devices were tried to place it."""
@@ -55,7 +57,8 @@ class Result:
             row |= {f"{name}_rate": rate.value, f"{name}_low": rate.low, f"{name}_high": rate.high}
             row |= {errors: rate.errors, trials: rate.trials}
         row |= {f"miss_rate_at_{rate}": self.miss_rate_at(float(rate)) for rate in _EQUAL_FALSE_ALARMS}
-        return row | dict(zip(("cs_penalty", "cs_threshold"), self.tuning or (None, None), strict=True))
+        row |= dict(zip(("cs_penalty", "cs_threshold"), self.tuning or (None, None), strict=True))
+        return row | {"delay_rms": self.delay_rms}
 
 
 def write_tables(results: Sequence[Result], folder: Path) -> None:

@@ -10,17 +10,18 @@ from threadpoolctl import threadpool_limits
 
 from emulator.propagation import Samples, gaussian
 from emulator.scene import Scene, Truth
-from emulator.scoring import Errors, count_errors
+from emulator.scoring import RIGHT_WITHIN, Errors, count_errors, delay_squares
 from emulator.sweep import genie, lasso
 from emulator.sweep.study import Point
 from receiver.cell import Cell
+from receiver.cell.tables import Radio
 from receiver.detection import Detector
-from receiver.detection.detector import METHODS as RECEIVER_METHODS
 from receiver.detection.kernels.algebra import Integers, Reals
+from receiver.detection.methods import METHODS as RECEIVER_METHODS
 from receiver.detection.rules import power_margins
 from receiver.errors import UserError
 
-METHODS = [*RECEIVER_METHODS, "cs", "sync", "genie"]
+METHODS = [*RECEIVER_METHODS, "paper", "cs", "sync", "genie"]
 
 # The lines at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
 LINES = np.sinh(np.arange(-300, 301) / 50)
@@ -43,11 +44,16 @@ class Batch:
     phantoms: list[int]  # and the silent devices that reach it
     saturated: int  # blocks
     seconds: float
+    delay_squares: float = 0.0  # of the hits
 
 
 def check(point: Point) -> None:
     if point.method not in METHODS:
         raise UserError(f"there is no method {point.method!r}: choose from {', '.join(METHODS)}")
+    if point.method == "paper" and point.paper:
+        raise UserError("with --paper, bcd is the paper's detector: leave out the method paper")
+    if point.method in ("sync", "genie") and point.scene.cell.radio.is_off_grid:
+        raise UserError(f"the {point.method} method knows only whole delays and no frequency offsets: leave it out")
     if point.method == "sync" and point.scene.cell.settings.preambles is None:
         raise UserError("the sync method needs longer preambles than the file holds: use a seed")
 
@@ -63,16 +69,17 @@ def tune(point: Point) -> Tuning:
 def run_batch(point: Point, numbers: range, tuning: Tuning) -> Batch:
     started, judge = time.perf_counter(), _judge(point, tuning)
     errors, hits, phantoms = [], [], []
-    saturated = 0
+    saturated, squares = 0, 0.0
     with threadpool_limits(1):
         for cell, block, truth in _trials(point, numbers):
             margins, delays, is_saturated = judge(cell, block, truth)
             saturated += is_saturated
             declared = np.flatnonzero(margins >= 0)
             errors.append(count_errors(truth, declared, delays[declared], cell.devices))
-            hits.append(margins[truth.devices][delays[truth.devices] == truth.delays])
+            squares += delay_squares(truth, declared, delays[declared])
+            hits.append(margins[truth.devices][np.abs(delays[truth.devices] - truth.delays) < RIGHT_WITHIN])
             phantoms.append(np.delete(margins, truth.devices))
-    return Batch(errors, _reaching(hits), _reaching(phantoms), saturated, time.perf_counter() - started)
+    return Batch(errors, _reaching(hits), _reaching(phantoms), saturated, time.perf_counter() - started, squares)
 
 
 def _reaching(margins: list[Reals]) -> list[int]:
@@ -105,6 +112,8 @@ def _judge(point: Point, tuning: Tuning) -> Judge:
 
     if point.method == "cs":
         return compressed_sensing
+    if point.method == "paper":
+        return _as_in_the_paper(point.scene)
     method = "cde" if point.method == "sync" else point.method
     threshold = _PAPER_THRESHOLDS.get(method) if point.paper else None
     detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
@@ -114,3 +123,15 @@ def _judge(point: Point, tuning: Tuning) -> Judge:
         return found.margins, found.best_delays, found.saturated
 
     return receiver
+
+
+def _as_in_the_paper(scene: Scene) -> Judge:
+    """Its BCD, threshold and known noise, behind the matched filter, and blind to the rest of `[radio]`."""
+    ideal = scene.cell.replace(radio=Radio().model_dump(), frame={"period": None}, noise_power=scene.noise_power)
+    detector = Detector(ideal, method="bcd", threshold=_PAPER_THRESHOLDS["bcd"])
+
+    def judge(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers, bool]:
+        found = detector.detect_covariance(block @ block.conj().T / cell.antennas)
+        return found.margins, found.best_delays, False
+
+    return judge

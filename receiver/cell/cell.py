@@ -1,10 +1,13 @@
 """A cell: its array, its devices' preambles, its frame and its detector."""
 
 import hashlib
+import math
 import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -17,6 +20,8 @@ from receiver.cell.preambles import check, derive, read
 from receiver.cell.tables import Detection, Frame, Positive, Radio, Recipe, Table, explain
 from receiver.cell.text import read_text
 from receiver.errors import UserError
+
+_MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
 
 
 class Settings(Table):
@@ -64,8 +69,13 @@ class Cell:
         object.__setattr__(self, "settings", settings)
         if settings.detector.levels is not None and levels_db is None:
             raise UserError("detector.levels is for cell files: pass the array as levels_db")
-        if self.period < self.block_length:
-            raise UserError(f"frame.period = {self.period} must be at least a block, {self.block_length}")
+        is_plain = settings.radio.samples_per_symbol == 1
+        if self.exact_period < self._block_span * (1 if is_plain else 1 - _MOST_DRIFT):
+            raise UserError(
+                f"frame.period = {self.period} must be at least a block, {float(self._block_span):.10g}"
+            )
+        if self.exact_period.denominator > 1 and is_plain:
+            raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -128,13 +138,38 @@ class Cell:
 
     @property
     def block_length(self) -> int:
-        """Samples in a block, for each antenna."""
+        """Symbols in a block."""
         return self.length + self.max_delay
 
+    @cached_property
+    def block_samples(self) -> int:
+        """Samples from a block's first symbol to its last, for each antenna."""
+        return math.floor(self._block_span - _exact(self.radio.samples_per_symbol)) + 1
+
     @property
-    def period(self) -> int:
-        """Samples from one block's start to the next."""
-        return self.settings.frame.period or self.block_length
+    def _block_span(self) -> Fraction:
+        return self.block_length * _exact(self.radio.samples_per_symbol)
+
+    @cached_property
+    def exact_period(self) -> Fraction:
+        return _exact(self.settings.frame.period) if self.settings.frame.period else self._block_span
+
+    @cached_property
+    def period(self) -> float:
+        """Samples from one block's start to the next. An `int` where it is whole."""
+        return int(self.exact_period) if self.exact_period.denominator == 1 else float(self.exact_period)
+
+    def block_start(self, number: int) -> Fraction:
+        """Where this block's first symbol peaks, as an index of the stream."""
+        return self.offset + number * self.exact_period
+
+    def first_sample(self, number: int) -> int:
+        """`block_start`, rounded down."""
+        return self.offset + number * self.exact_period.numerator // self.exact_period.denominator
+
+    def first_block_from(self, index: int) -> int:
+        """The first block whose first sample is at this index or later."""
+        return max(math.ceil((index - self.offset) / self.exact_period), 0)
 
     @property
     def offset(self) -> int:
@@ -152,15 +187,25 @@ class Cell:
         return self.settings.detector
 
     @property
+    def radio(self) -> Radio:
+        """The `[radio]` table."""
+        return self.settings.radio
+
+    @property
     def fingerprint(self) -> str:
         """A short name for the preambles and the period, on which a sender and a receiver must agree."""
-        digest = hashlib.sha256(f"{self.devices}/{self.length}/{self.period}/".encode())
+        digest = hashlib.sha256(f"{self.devices}/{self.length}/{round(self.period)}/".encode())
         digest.update(self.preambles.astype("<c8").tobytes())
         return digest.hexdigest()[:16]
 
     def __repr__(self) -> str:
         names = ("devices", "length", "antennas", "max_delay", "edge_snr_db", "noise_power")
         return f"Cell({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+
+def _exact(value: float) -> Fraction:
+    """The fraction that a decimal stands for, so that 16.666666666666668 samples a symbol never drift from 50/3."""
+    return Fraction(value).limit_denominator(10**6)
 
 
 def _is_numpy_scalar(value: object) -> bool:

@@ -11,6 +11,8 @@ Method = Literal["fast-bcd", "bcd", "cde", "bayes"]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 
+MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
+
 
 class Table(BaseModel):
     """Strict, so that a mistyped key or a quoted number is an error and not a default."""
@@ -36,7 +38,7 @@ class Recipe(Table):
 class Frame(Table):
     """`[frame]`: where blocks lie in the stream, in samples."""
 
-    period: Count | None = None
+    period: Annotated[float, Field(ge=1, le=2**48)] | None = None
     offset: Annotated[int, Field(ge=0)] = 0
 
 
@@ -61,22 +63,41 @@ class Detection(Table):
 
 
 class Radio(Table):
-    """`[radio]`: the front-end. The receiver takes one sample a symbol, whole delays and no offsets."""
+    """`[radio]`: the front-end, and how far the devices depart from the paper's model."""
 
     sample_rate: Positive | None = None
-    samples_per_symbol: Annotated[float, Field(ge=1)] = 1
+    samples_per_symbol: Annotated[float, Field(ge=1, le=4096)] = 1
     rolloff: Annotated[float, Field(ge=0, le=1)] = 0.35
     fractional_delay: bool = False
     max_frequency_offset_hz: Annotated[float, Field(ge=0)] = 0.0
     remove_dc: bool = False
 
     @model_validator(mode="after")
-    def _is_supported(self) -> Self:
-        for key in ("samples_per_symbol", "fractional_delay", "max_frequency_offset_hz", "remove_dc"):
-            default = Radio.model_fields[key].default
-            if getattr(self, key) != default:
-                raise ValueError(f"this version supports only radio.{key} = {str(default).lower()}")
+    def _can_be_received(self) -> Self:
+        if 1 < self.samples_per_symbol < 1 + self.rolloff:
+            raise ValueError("radio.samples_per_symbol must be 1, or at least 1 + rolloff, or the pulse aliases")
+        if self.max_frequency_offset_hz and not self.sample_rate:
+            raise ValueError("radio.max_frequency_offset_hz needs radio.sample_rate: add it")
+        if self.max_frequency_offset > MAX_FREQUENCY_OFFSET:
+            most = MAX_FREQUENCY_OFFSET * self.symbol_rate
+            raise ValueError(
+                f"radio.max_frequency_offset_hz must be at most a quarter of the symbol rate, {most:g}"
+            )
         return self
+
+    @property
+    def symbol_rate(self) -> float:
+        """Symbols a second. With no sample rate it is 1, which leaves frequencies in cycles a symbol."""
+        return self.sample_rate / self.samples_per_symbol if self.sample_rate else 1.0
+
+    @property
+    def max_frequency_offset(self) -> float:
+        """In cycles a symbol."""
+        return self.max_frequency_offset_hz / self.symbol_rate
+
+    @property
+    def is_off_grid(self) -> bool:
+        return self.fractional_delay or self.max_frequency_offset_hz > 0
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> str:

@@ -1,8 +1,10 @@
 """The commented cell file that `covrx init` writes. With its defaults it is the paper's cell."""
 
+import re
 import tomllib
 
 from receiver.cell.cell import Cell
+from receiver.errors import UserError
 
 _TEMPLATE = """\
 # A covrx cell. The receiver, the feedback stage and the emulator all read this file.
@@ -21,11 +23,16 @@ seed = {seed}
 # file = "preambles.npy"
 
 [frame]
-# period = {period}  # samples from one block's start to the next. Default: length + max_delay
-offset = 0  # the index of block 0's first sample
+# period = {period}  # samples between block starts. Default: (length + max_delay) * samples_per_symbol
+offset = 0  # the index of block 0's first sample. `covrx align` finds it
 
 [radio]
 # sample_rate = 15000.0  # a radio is set to it, and a recording or a flowgraph must agree with it
+# samples_per_symbol = 1  # above 1, the receiver applies the matched filter. It need not be whole
+# rolloff = 0.35  # of the root-raised-cosine pulse
+# fractional_delay = false  # true for real devices, which are late by any part of a symbol
+# max_frequency_offset_hz = 0.0  # the most that a device's carrier is off, either way
+# remove_dc = false  # true for a direct-conversion radio
 
 [detector]
 method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step
@@ -33,6 +40,18 @@ method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" ar
 # threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
 # levels = "levels.txt"  # each device's SNR in dB, one a line, if you know them
 """
+
+# What each preset sets, of the keys that the template leaves commented out.
+PRESETS = {
+    "paper": {"noise_power": "4.074"},
+    "sdr": {
+        "sample_rate": "60000.0",
+        "samples_per_symbol": "4",
+        "fractional_delay": "true",
+        "max_frequency_offset_hz": "37.5",
+        "remove_dc": "true",
+    },
+}
 
 
 def cell_text(
@@ -42,9 +61,16 @@ def cell_text(
     max_delay: int = 4,
     kind: str = "gaussian",
     seed: int = 1,
+    preset: str | None = None,
 ) -> str:
     """The text of a cell file."""
-    return _TEMPLATE.format(**locals(), period=length + max_delay)
+    if preset and preset not in PRESETS:
+        raise UserError(f"there is no preset {preset!r}: choose from {', '.join(PRESETS)}")
+    keys = PRESETS[preset] if preset else {}
+    text = _TEMPLATE.format(**locals(), period=(length + max_delay) * int(keys.get("samples_per_symbol", 1)))
+    for key, value in keys.items():
+        text = re.sub(rf"# {key} = \S+", f"{key} = {value}", text)
+    return text
 
 
 def parse(text: str) -> Cell:
@@ -52,10 +78,6 @@ def parse(text: str) -> Cell:
     return Cell(**tomllib.loads(text))
 
 
-def paper_text() -> str:
-    """The cell of the paper's Section IV, with 16 antennas. The paper knows the noise power."""
-    return cell_text().replace("# noise_power", "noise_power")
-
-
 def paper_cell() -> Cell:
-    return parse(paper_text())
+    """The cell of the paper's Section IV, with 16 antennas. The paper knows the noise power."""
+    return parse(cell_text(preset="paper"))

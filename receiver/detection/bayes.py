@@ -119,8 +119,12 @@ def _form_model(sites: Sites, dictionary: Dictionary, factor: Matrix, terms: Mat
                     (sites.variance[n, d] + energy(sites.mean, n * delays + d, 0)) * dictionary.energy[n] / rows
                 )
     gram(terms[:count], x)
+    # The block has no mean. A constant atom far stronger than any other direction of Σ makes the model agree.
+    constant = 30 * (floor + trace(x) / rows) / rows
     for i in range(rows):
         x[i, i] += floor
+        for j in range(rows if dictionary.without_dc else 0):
+            x[i, j] += constant
         for j in range(rank):
             x[i, padded(rows) + j] += factor[i, j]
 

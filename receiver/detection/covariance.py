@@ -3,16 +3,25 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from receiver.cell import Cell
 from receiver.detection.kernels.algebra import Matrix
 from receiver.errors import InvalidBlockError, UserError
 
 
-def block_factor(block: ArrayLike, rows: int, antennas: int) -> Matrix:
-    """F of a block. With few antennas that is the block itself, scaled."""
-    samples = _checked(block, (rows, antennas), "a block must be (length + max_delay, antennas)")
-    if samples.dtype.kind != "c":
-        raise UserError(f"a block must be complex IQ samples, not real-valued {samples.dtype}")
-    factor: Matrix = np.multiply(samples, antennas**-0.5, dtype=np.complex128)
+def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
+    """A user's block in double precision, and without its mean if the cell says so."""
+    shape = cell.block_length, cell.antennas
+    given = _checked(block, shape, "a block must be (length + max_delay, antennas)")
+    if given.dtype.kind != "c":
+        raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")
+    samples = np.ascontiguousarray(given, np.complex128)
+    return _beside_dc(samples - samples.mean(axis=0), samples) if cell.radio.remove_dc else samples
+
+
+def block_factor(samples: Matrix) -> Matrix:
+    """F of a checked block. With few antennas that is the block itself, scaled."""
+    rows, antennas = samples.shape
+    factor: Matrix = samples * antennas**-0.5
     if antennas <= rows:
         return factor
     covariance = factor @ factor.conj().T
@@ -22,7 +31,7 @@ def block_factor(block: ArrayLike, rows: int, antennas: int) -> Matrix:
         return covariance_factor(covariance, rows)
 
 
-def covariance_factor(covariance: ArrayLike, rows: int) -> Matrix:
+def covariance_factor(covariance: ArrayLike, rows: int, remove_dc: bool = False) -> Matrix:
     """F of a sample covariance, with as many columns as its rank."""
     given = _checked(covariance, (rows, rows), "a covariance must be square, of side length + max_delay")
     values, vectors = np.linalg.eigh(given.astype(np.complex128))
@@ -31,7 +40,13 @@ def covariance_factor(covariance: ArrayLike, rows: int) -> Matrix:
     # The most negative eigenvalue shows how large rounding made those that should be 0.
     kept = values > max(-2 * values[0], 1e-15 * values[-1])
     factor: Matrix = vectors[:, kept] * np.sqrt(values[kept])
-    return factor
+    return _beside_dc(factor - factor.mean(axis=0), factor) if remove_dc else factor
+
+
+def _beside_dc(rest: Matrix, whole: Matrix) -> Matrix:
+    if np.vdot(rest, rest).real < 1e-24 * np.vdot(whole, whole).real:
+        raise InvalidBlockError("the samples are constant: there is no signal beside the DC, not even noise")
+    return rest
 
 
 def _checked(values: ArrayLike, shape: tuple[int, int], rule: str) -> Matrix:

@@ -26,7 +26,7 @@ def _descend(
     atoms = dictionary.atoms
     devices, delays, _ = atoms.shape
     estimate = Estimate(np.zeros((devices, delays)), np.ones(devices), dictionary.energy)
-    inverse = new_inverse(factor, delays)
+    inverse = new_inverse(factor, delays, dictionary.without_dc)
     sweeps, gained = 0, np.inf
     while gained > TOLERANCE and sweeps < max_sweeps:
         sweeps, gained = sweeps + 1, 0.0

@@ -3,28 +3,35 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
+
+from numpy.typing import NDArray
 
 from receiver.detection.kernels.algebra import Integers, Reals
 
 
 @dataclass(frozen=True, eq=False)
 class Detections:
-    """The first five arrays run over the declared devices, in ascending order."""
+    """The first six arrays run over the declared devices, in ascending order."""
 
     devices: Integers
-    delays: Integers  # symbols
+    delays: NDArray[Any]  # symbols; whole, unless the cell has `fractional_delay`
     snr_db: Reals  # per symbol and antenna
     scores: Reals  # log-likelihood ratios, active to silent
     probabilities: Reals | None  # of being active; from `bayes` only
+    frequency_offsets_hz: Reals | None  # where the cell searches them
     noise_power: float  # the one used, given or estimated
     saturated: bool  # the block holds more devices than the cell can resolve
+    foreign: bool  # the block holds a signal that is neither noise nor the cell's devices
     margins: Reals = field(repr=False)  # of every device above the rule's line, in natural logs; declared from 0 up
-    best_delays: Integers = field(repr=False)  # of every device that has a finite margin
+    best_delays: NDArray[Any] = field(repr=False)  # of every device that has a finite margin
     _gamma: Callable[[], Reals] = field(repr=False)
 
     @cached_property
     def gamma(self) -> Reals:
         """(devices, max_delay + 1): every power, before any threshold, in the stream's units.
+
+        Off the grid, a device's power stands at the nearest whole delay.
 
         In a nearly quiet block no decision needs the silent devices' traces, so they are fitted on first use.
         """

@@ -26,7 +26,7 @@ def fast_bcd(atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: 
     # A massive cell: descend on the most promising devices, until a screen of the others finds nothing to gain.
     fit, chosen = start or noise_only(atoms, factor), np.zeros(0, np.int64)
     for rounds in range(MAX_SWEEPS):
-        ratio = ratios(atoms, fit, exact=rounds > 1).max(axis=1)
+        ratio = ratios(atoms, fit.x, exact=rounds > 1).max(axis=1)
         excess = (np.delete(ratio, chosen) - 1.0).clip(0)
         if rounds > 2 and np.sum(excess - np.log1p(excess)) <= tolerance / 2:
             break
@@ -55,7 +55,7 @@ def _descend(
 ) -> tuple[Reals, Integers, Reals, Matrix, int]:
     devices, delays, rows = dictionary.atoms.shape
     estimate = Estimate(start.copy(), np.ones(devices), dictionary.energy)
-    inverse = new_inverse(factor, delays)
+    inverse = new_inverse(factor, delays, dictionary.without_dc)
     w, p, q = inverse.x[:, padded(rows) :], np.empty((devices, delays)), np.empty((devices, delays))
     for n in range(devices):
         for d in range(delays):

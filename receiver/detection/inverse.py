@@ -23,8 +23,9 @@ from receiver.detection.kernels.algebra import (
     product,
     set_row,
 )
-from receiver.detection.kernels.jit import allocating, inline, step
+from receiver.detection.kernels.jit import allocating, inline, kernel, step
 from receiver.detection.likelihood import growth
+from receiver.detection.problem import Dictionary
 
 BATCH = 10
 
@@ -40,11 +41,15 @@ class Inverse(NamedTuple):
     left: Matrix  # the updates that X still lacks: -w·z[:rows], and z
     right: Matrix
     counts: Integers  # of atoms in the batch, and of those updates
+    without_dc: bool
 
 
 @allocating
-def new_inverse(factor: Matrix, delays: int) -> Inverse:
-    """X for Σ = I, with room in the batch for all the delays of one device."""
+def new_inverse(factor: Matrix, delays: int, without_dc: bool) -> Inverse:
+    """X for Σ = I, with room in the batch for all the delays of one device.
+
+    `without_dc` puts a constant atom of infinite power into Σ. F must then have no mean.
+    """
     rows, columns, size = len(factor), padded(len(factor)) + factor.shape[1], BATCH + delays
     inverse = Inverse(
         matrix(rows, columns, factor),
@@ -55,17 +60,19 @@ def new_inverse(factor: Matrix, delays: int) -> Inverse:
         matrix(size, rows, factor),
         matrix(size, columns, factor),
         np.zeros(2, np.int64),
+        without_dc,
     )
-    _reset(inverse.x, factor)
+    _reset(inverse, factor)
     return inverse
 
 
 @step
-def _reset(x: Matrix, factor: Matrix) -> None:
-    rows, rank = factor.shape
+def _reset(inverse: Inverse, factor: Matrix) -> None:
+    x, (rows, rank) = inverse.x, factor.shape
+    constant = inverse.without_dc / rows
     for i in range(rows):
         for j in range(rows):
-            x[i, j] = i == j
+            x[i, j] = (i == j) - constant
         for j in range(rank):
             x[i, padded(rows) + j] = factor[i, j]
 
@@ -129,7 +136,7 @@ def flush(inverse: Inverse) -> None:
 @step
 def rebuild(inverse: Inverse, atoms: Matrix, factor: Matrix, gamma: Reals) -> None:
     """Form X anew for the powers `gamma`, (devices, delays), free of the rounding that earlier updates left."""
-    _reset(inverse.x, factor)
+    _reset(inverse, factor)
     for n in range(len(atoms)):
         for d in range(atoms.shape[1]):
             if gamma[n, d] > 0:
@@ -139,3 +146,11 @@ def rebuild(inverse: Inverse, atoms: Matrix, factor: Matrix, gamma: Reals) -> No
                 power = gamma[inverse.devices[i], inverse.delays[i]]
                 update(inverse, i, power / growth(measure(inverse, i)[0], power), i + 1)
             flush(inverse)
+
+
+@kernel
+def state(dictionary: Dictionary, factor: Matrix, gamma: Reals) -> Matrix:
+    """X for the powers `gamma`."""
+    inverse = new_inverse(factor, gamma.shape[1], dictionary.without_dc)
+    rebuild(inverse, dictionary.atoms, factor, gamma)
+    return inverse.x

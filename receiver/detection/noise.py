@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.detection.fast import fast_bcd
-from receiver.detection.inverse import new_inverse, rebuild
-from receiver.detection.kernels.algebra import Matrix, Reals
-from receiver.detection.kernels.jit import kernel
+from receiver.detection.inverse import state
+from receiver.detection.kernels.algebra import Matrix
 from receiver.detection.null import Null
-from receiver.detection.problem import Atoms, Dictionary, Fit
+from receiver.detection.problem import Atoms, Fit
 from receiver.detection.quiet import fit_few
 from receiver.detection.rules import fitted_line
 
@@ -32,12 +31,18 @@ class Refit(NamedTuple):
     deviation: float  # the standard deviation of ln(scale)
 
 
+def representable(noise_power: float, factor: Matrix) -> float:
+    """The nearest noise power that float64 can hold beside this block."""
+    energy = float(np.vdot(factor, factor).real)
+    return min(max(noise_power, LEAST_NOISE * energy), energy / LEAST_NOISE)
+
+
 def refit(atoms: Atoms, factor: Matrix, fit: Fit, antennas: int) -> Refit:
     """One step of Fisher scoring: the noise power changes by (‖W‖² - tr Σ⁻¹)/tr Σ⁻²."""
     # About the 3 likeliest silent devices stay in, so that few weak active ones drop out and pass for noise.
     line = fitted_line(Null.of(fit.x, antennas, atoms.delays), 3 / (atoms.devices + 20))
     gamma = fit._replace(power=fit.power * (fit.ratio > line)).gamma(atoms.delays)
-    x = _state(atoms.like(fit.x), np.ascontiguousarray(factor, fit.x.dtype), gamma)
+    x = state(atoms.like(fit.x), np.ascontiguousarray(factor, fit.x.dtype), gamma)
     null = Null.of(x, antennas, atoms.delays)
     scale = 1 + (null.mean - 1) * null.trace / null.squares
     return Refit(max(scale, 0.05), (antennas * null.squares) ** -0.5)
@@ -64,10 +69,3 @@ def estimate(atoms: Atoms, factor: Matrix, antennas: int, edge: float) -> tuple[
         is_quiet = False
     assert fit is not None
     return noise, fit
-
-
-@kernel
-def _state(dictionary: Dictionary, factor: Matrix, gamma: Reals) -> Matrix:
-    inverse = new_inverse(factor, gamma.shape[1])
-    rebuild(inverse, dictionary.atoms, factor, gamma)
-    return inverse.x

@@ -21,17 +21,25 @@ class Null(NamedTuple):
     excess: float  # the variance of r/mean, times M, less 1: above 0 where the antennas are correlated
     trace: float  # tr(Σ⁻¹)
     squares: float  # tr(Σ⁻²)
+    spans: tuple[float, ...] = ()  # of each continuous search: its range, times the atom's RMS rate of change
 
     @classmethod
-    def of(cls, x: Matrix, antennas: int, delays: int) -> "Null":
+    def of(cls, x: Matrix, antennas: int, delays: int, spans: tuple[float, ...] = ()) -> "Null":
         """From a fit's X = [Σ⁻¹ | W]."""
         mean, variance, first, second = _moments(x)
-        return cls(antennas, delays, max(mean, 1e-30), max(variance * antennas - 1, 0.0), first, second)
+        return cls(antennas, delays, max(mean, 1e-30), max(variance * antennas - 1, 0.0), first, second, spans)
 
     def line(self, false_alarm: float) -> float:
-        """The r that a silent device reaches, at any of its delays, with this probability."""
-        each = -math.expm1(math.log1p(-false_alarm) / self.delays)
-        return self.mean * _quantile(self.antennas, self.excess, each)
+        """The r that a silent device reaches, anywhere in its search, with this probability."""
+        log_none, tries = math.log1p(-false_alarm), float(self.delays)
+        height = _quantile(self.antennas, self.excess, -math.expm1(log_none / tries))
+        for _ in range(2 if self.spans else 0):
+            # Rice's formula: a Gamma field's upward crossings of this height, over its chance of starting above.
+            effective = self.antennas / (1 + self.excess)
+            crossings = (effective * (height - 1) + 1) / math.sqrt(math.pi * effective * height)
+            tries = self.delays * math.prod(1 + span * crossings for span in self.spans)
+            height = _quantile(self.antennas, self.excess, -math.expm1(log_none / tries))
+        return self.mean * height
 
 
 def correlation(x: Matrix, factor: Matrix, antennas: int) -> float:

@@ -37,6 +37,11 @@ class Fit(NamedTuple):
         return gamma
 
 
+def right_part(x: Matrix) -> Matrix:
+    """W of X = [Σ⁻¹ | W]. For Python, which cannot call `padded`."""
+    return x[:, len(x) + -len(x) % PADDING :]
+
+
 class Dictionary(NamedTuple):
     """The preambles in one precision, laid out for the kernels."""
 
@@ -44,22 +49,23 @@ class Dictionary(NamedTuple):
     columns: Matrix  # (length, devices)
     energy: Reals  # ‖s‖² of each device
     limit: float  # the largest γ‖s‖² that this precision can hold
+    without_dc: bool  # the constant is projected out of the block, so Σ⁻¹ must be blind to it too
 
 
 class Atoms:
     """A cell's dictionary, in both precisions."""
 
-    def __init__(self, preambles: NDArray[np.complex128], max_delay: int) -> None:
-        self._preambles, self._max_delay = preambles, max_delay
+    def __init__(self, preambles: NDArray[np.complex128], max_delay: int, without_dc: bool = False) -> None:
+        self._preambles, self._max_delay, self.without_dc = preambles, max_delay, without_dc
         self.devices, self.delays = len(preambles), max_delay + 1
         self.energy: Reals = np.einsum("nl,nl->n", preambles.conj(), preambles).real.copy()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle would drop the padding that the kernels read."""
-        return Atoms, (self._preambles, self._max_delay)
+        return Atoms, (self._preambles, self._max_delay, self.without_dc)
 
     def subset(self, devices: Integers) -> "Atoms":
-        return Atoms(self._preambles[devices], self._max_delay)
+        return Atoms(self._preambles[devices], self._max_delay, self.without_dc)
 
     def like(self, x: Matrix) -> Dictionary:
         """The dictionary in the precision of `x`."""
@@ -91,11 +97,11 @@ class Atoms:
         rows[:, shift : shift + length] = self._preambles
         strides = rows.strides[0], -rows.itemsize, rows.itemsize
         atoms = as_strided(rows[:, shift:], (devices, shift + 1, length + shift), strides)
-        columns = _zeros(length, devices, rows)
+        columns = zeros(length, devices, np.empty(0, dtype))
         columns[:] = self._preambles.T
-        return Dictionary(atoms, columns, self.energy, limit)
+        return Dictionary(atoms, columns, self.energy, limit, self.without_dc)
 
 
 @kernel
-def _zeros(rows: int, columns: int, like: Matrix) -> Matrix:
+def zeros(rows: int, columns: int, like: Matrix) -> Matrix:
     return matrix(rows, columns, like)

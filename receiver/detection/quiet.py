@@ -23,7 +23,7 @@ def fit_few(atoms: Atoms, factor: Matrix, antennas: int, false_alarm: float) -> 
     most = _FEW * len(factor) + 2 * chance * atoms.devices
     fit, chosen = noise_only(atoms, factor), np.zeros(atoms.devices, bool)
     for _ in range(4):
-        ratio, null = ratios(atoms, fit, exact=False), Null.of(fit.x, antennas, atoms.delays)
+        ratio, null = ratios(atoms, fit.x, exact=False), Null.of(fit.x, antennas, atoms.delays)
         entering = (ratio.max(axis=1) > null.line(chance)) & ~chosen
         if not entering.any():
             return fit if _looks_silent(ratio[~chosen], null) else None

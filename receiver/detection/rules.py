@@ -18,12 +18,15 @@ _CROWDED_STRETCH = 0.55  # beyond this ln(stretch), blocks differ too much for o
 _UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly silent and plainly active
 _DOUBTFUL_SHARE = 0.2  # the same for Σ p·(1 - p), where devices have probabilities
 _LOAD_PER_ANTENNA = 0.2  # devices for each row, beyond which a descent can end in a wrong minimum that looks clean
+_FOREIGN_EXCESS = 0.8  # what the fit leaves over is then too alike at the antennas to be their noise
+_SEARCHED_SHARE = 0.13  # as _UNDECIDED_SHARE, after a search, which passes the rest of a crowd off as noise
 _FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
 
 
 class Verdict(NamedTuple):
     margins: Reals
     saturated: bool
+    foreign: bool
 
 
 def power_margins(power: Reals, threshold: float) -> Reals:
@@ -42,7 +45,7 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     """ln(r/line), for the line that a silent device reaches with probability `false_alarm` at most."""
     ratio = np.where(fit.power > 0, fit.ratio, 0.0)
     base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
-    saturated = _is_saturated(fit, ratio, base, crowding, len(factor), null.antennas)
+    saturated = _is_saturated(fit, ratio, base, crowding, len(factor), null)
     stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
     # With few antennas the far tail is heavier than a stretch makes it, most where the fit may have gone astray.
     astray = (1.0 if saturated else 0.15) if fit.probability is None else fit.sweeps / MAX_ITERATIONS
@@ -56,11 +59,11 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     with np.errstate(divide="ignore", invalid="ignore"):
         safe = low * (1 + nominal / 2 * (ratio - 1) / fit.power)
         margins = np.log(ratio / np.fmin(np.fmax(safe, line), strict))
-    return Verdict(margins, saturated)
+    return Verdict(margins, saturated, null.excess > min(_FOREIGN_EXCESS, 0.3 * null.antennas))
 
 
 def _is_saturated(
-    fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int, antennas: int
+    fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int, null: Null
 ) -> bool:
     likely = np.count_nonzero(ratio > base(0.03)) - 0.03 * len(ratio)
     undecided = float(likely - np.count_nonzero(ratio > base(1e-6)))
@@ -68,9 +71,10 @@ def _is_saturated(
         if fit.sweeps == MAX_ITERATIONS:
             return True
         undecided = max(undecided, float(fit.probability[ratio < base(1e-3)].sum()))
-    elif likely > _LOAD_PER_ANTENNA * antennas * rows:
+    elif likely > _LOAD_PER_ANTENNA * null.antennas * rows:
         return True
-    return bool(undecided > _UNDECIDED_SHARE * rows or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
+    most = _SEARCHED_SHARE * rows + 2 if null.spans else _UNDECIDED_SHARE * rows
+    return bool(undecided > most or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
 
 
 # The line of a rate in an uncrowded block, the r from which crowding stretches it, and ln(stretch).

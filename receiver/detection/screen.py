@@ -28,25 +28,32 @@ from receiver.detection.kernels.lanes import (
     width,
     zero,
 )
-from receiver.detection.problem import Atoms, Dictionary, Fit
+from receiver.detection.problem import Atoms, Dictionary, Fit, zeros
 
 _MANY_COLUMNS = 40  # of W, from which one pass over WWᴴ costs less than a product with W
 
 
 def noise_only(atoms: Atoms, factor: Matrix) -> Fit:
     """The fit in which every device is silent. Its Σ⁻¹ is the identity, so float32 serves any block."""
-    x = _identity(np.ascontiguousarray(factor, np.complex64))
+    x = _identity(np.ascontiguousarray(factor, np.complex64), atoms.without_dc)
     return Fit(np.zeros(atoms.devices), np.zeros(atoms.devices, np.int64), np.ones(atoms.devices), x, 0)
 
 
-def ratios(atoms: Atoms, fit: Fit, exact: bool) -> Reals:
+def ratios(atoms: Atoms, x: Matrix, exact: bool) -> Reals:
     """Every atom's p/q under a fit's Σ, (devices, delays). Unless `exact`, q is ‖s‖²·tr(Σ⁻¹)/rows."""
-    return _ratios(atoms.like(fit.x), fit.x, exact)
+    return _ratios(atoms.like(x), x, exact)
+
+
+def in_precision(x: Matrix, dtype: type) -> Matrix:
+    """A copy of X."""
+    copy = zeros(len(x), x.shape[1], np.empty(0, dtype))
+    copy[:] = x
+    return copy
 
 
 @kernel
-def _identity(factor: Matrix) -> Matrix:
-    return new_inverse(factor, 0).x
+def _identity(factor: Matrix, without_dc: bool) -> Matrix:
+    return new_inverse(factor, 0, without_dc).x
 
 
 @kernel

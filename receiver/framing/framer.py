@@ -8,22 +8,26 @@ from numpy.typing import NDArray
 
 from receiver.cell import Cell
 from receiver.errors import UserError
+from receiver.framing import matched
+from receiver.framing.clipping import clipped_antennas
 from receiver.framing.pieces import Arrival, Block, Chunk, Lost
 from receiver.framing.sequence import Sequencer
 
 
 class Framer:
-    """Accounts for every block of a stream, from the first seen to the last, once and in order."""
+    """Accounts for every block of a stream, from the first seen to the last, once and in order.
+
+    A block's *window* is its samples and the matched filter's margins. Beyond a stream's own start and end, a
+    margin is taken as silent. A gap in it loses the block.
+    """
 
     def __init__(self, cell: Cell, tap: Callable[[Chunk], None] | None = None) -> None:
         """`tap` sees each chunk that is believed, in order."""
-        self._tap, self._antennas = tap, cell.antennas
-        self._length, self._period, self._offset = cell.block_length, cell.period, cell.offset
-        self._sequencer = Sequencer(cell.period)
+        self._tap, self._cell, self._margin = tap, cell, matched.margin(cell)
+        self._sequencer = Sequencer(round(cell.period))
         self._stream: str | None = None
         self._number = 0  # the first block not yet accounted for
-        self._parts: list[NDArray[Any]] = []  # its samples so far
-        self._filled = 0
+        self._parts: list[NDArray[Any]] = []  # its window so far, which ends at `_stop`
         self._stop = 0  # the index after the last sample seen
         self._arrival = Arrival()
 
@@ -39,8 +43,9 @@ class Framer:
 
     def push(self, chunk: Chunk) -> list[Block | Lost]:
         """The blocks that this chunk completes, or shows to be lost."""
-        if chunk.samples.shape[1:] != (self._antennas,):
-            raise UserError(f"the source gives samples of shape {chunk.samples.shape}, not (any, {self._antennas})")
+        antennas = self._cell.antennas
+        if chunk.samples.shape[1:] != (antennas,):
+            raise UserError(f"the source gives samples of shape {chunk.samples.shape}, not (any, {antennas})")
         pieces = list(self._cut_all(self._sequencer.push(chunk)))
         return pieces + self.finish() if self.has_ended else pieces
 
@@ -56,35 +61,48 @@ class Framer:
         for chunk in chunks:
             if chunk.stream != self._stream:
                 yield from self._close()
-                self._stream = chunk.stream
-                self._number = max(0, (chunk.index - self._offset - self._length) // self._period + 1)
+                self._stream, self._stop = chunk.stream, chunk.index
+                self._number = self._cell.first_block_from(chunk.index - self._cell.block_samples + 1)
+                yield from self._lose_blocks_begun_before(chunk.index, chunk.arrival)
             if self._tap:
                 self._tap(chunk)
+            if chunk.index > self._stop:
+                self._parts = []
+                yield from self._lose_blocks_begun_before(chunk.index + self._margin, chunk.arrival)
             self._stop, self._arrival = chunk.stop, chunk.arrival
-            yield from self._cut(chunk)
+            yield from self._cut(chunk.samples, self._margin)
 
-    def _cut(self, chunk: Chunk) -> Iterator[Block | Lost]:
-        if chunk.index > self._wanted():
-            yield from self._lose_blocks_begun_before(chunk.index)
-        while (wanted := self._wanted()) < chunk.stop:
-            part = chunk.samples[wanted - chunk.index :][: self._length - self._filled]
-            self._filled += len(part)
-            if self._filled < self._length:
-                self._parts.append(part.copy())  # a source may use its buffer again
-                return
-            arrival = chunk.arrival.earlier(chunk.stop - wanted - len(part))
-            yield Block(chunk.stream, self._number, np.concatenate([*self._parts, part]), arrival)
-            self._number, self._parts, self._filled = self._number + 1, [], 0
+    def _cut(self, samples: NDArray[Any], needed_margin: int) -> Iterator[Block]:
+        """Take the samples that end at `_stop`, and make each block that has its own and this margin after them."""
+        cell = self._cell
+        while (first := cell.first_sample(self._number)) + cell.block_samples + needed_margin <= self._stop:
+            if self._parts:
+                samples, self._parts = np.concatenate([*self._parts, samples]), []
+            yield self._block(samples, first - self._stop + len(samples))
+            self._number += 1
+        if (wanted := self._stop - first + self._margin) > 0:
+            self._parts.append(samples[-wanted:].copy())  # a source may use its buffer again
 
-    def _wanted(self) -> int:
-        return self._offset + self._number * self._period + self._filled
+    def _block(self, samples: NDArray[Any], first: int) -> Block:
+        """The block whose first sample is at this position."""
+        cell, margin = self._cell, self._margin
+        start, stop = first - margin, first + cell.block_samples + margin
+        window = samples[max(start, 0) : stop]
+        clipped, arrival = clipped_antennas(window), self._arrival.earlier(max(len(samples) - stop, 0))
+        if margin:  # padded with the mean, so that a DC offset has no step; and by one more, for a start rounded up
+            window = np.pad(window, [(max(-start, 0), max(stop - len(samples), 0) + 1), (0, 0)], "mean")
+        symbols = matched.symbols(cell, window, margin + cell.block_start(self._number) % 1, cell.block_length)
+        assert self._stream is not None
+        return Block(self._stream, self._number, symbols, arrival, clipped)
 
-    def _lose_blocks_begun_before(self, index: int) -> Iterator[Lost]:
-        first_whole = -((self._offset - index) // self._period)
+    def _lose_blocks_begun_before(self, index: int, arrival: Arrival) -> Iterator[Lost]:
+        first_whole = self._cell.first_block_from(index)
         if self._stream is not None and first_whole > self._number:
-            yield Lost(self._stream, self._number, first_whole - self._number, "incomplete", self._arrival)
-            self._number, self._parts, self._filled = first_whole, [], 0
+            yield Lost(self._stream, self._number, first_whole - self._number, "incomplete", arrival)
+            self._number = first_whole
 
-    def _close(self) -> Iterator[Lost]:
-        yield from self._lose_blocks_begun_before(self._stop)
-        self._stream = None
+    def _close(self) -> Iterator[Block | Lost]:
+        if self._parts:
+            yield from self._cut(self._parts.pop(), 0)
+        yield from self._lose_blocks_begun_before(self._stop, self._arrival)
+        self._stream, self._parts = None, []

@@ -44,12 +44,13 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One detection's worth of samples."""
+    """One detection's worth of samples, one a symbol."""
 
     stream: str
     number: int
     samples: NDArray[Any]
     arrival: Arrival
+    clipped: tuple[int, ...] = ()  # antennas
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import structlog
 
 from receiver.cell import Cell
+from receiver.detection.following import Levels
 from receiver.errors import UserError
 from receiver.framing import Block, Lost
 from receiver.service.job import Job, Outcome
@@ -44,9 +45,9 @@ class ClusterWork:
             raise UserError("a Dask worker cannot import covrx: install it on each machine") from None
         self._job = client.submit(Job, cell, pure=False)  # a task, so that Dask can make it anew after a loss
 
-    def __call__(self, block: Block, expected_noise: float | None) -> Outcome:
+    def __call__(self, block: Block, expected: Levels | None) -> Outcome:
         try:
-            future = self._client.submit(Job.__call__, self._job, block, expected_noise, pure=False)
+            future = self._client.submit(Job.__call__, self._job, block, expected, pure=False)
             outcome: Outcome = future.result(timeout=_PATIENCE_S)
         except Exception as error:  # Dask has many ways to fail, and each must end in a report
             events.error("the cluster did not detect a block", block=block.number, cause=repr(error))

@@ -9,19 +9,23 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
-from receiver.detection.detector import TrackingDetector
+from receiver.detection.following import FollowingDetector, Levels
 from receiver.detection.kernels.jit import on_compile
+from receiver.detection.symptoms import Symptom
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.wire import report
 
+_EXAMINE_EVERY = 7  # blocks
+
 
 class Outcome(NamedTuple):
     report: report.Report
-    noise_power: float | None = None  # what the block says of it, where it is tracked
+    levels: Levels | None = None
+    symptoms: set[Symptom] | None = None  # None where the block was not examined
 
 
-Work = Callable[[Block, float | None], Outcome]  # takes the expected noise power
+Work = Callable[[Block, Levels | None], Outcome]  # takes the expected levels, which are None early in a stream
 
 
 def cores() -> int:
@@ -33,18 +37,20 @@ class Job:
     """Once made, its kernels are loaded, and this process's BLAS keeps to one thread."""
 
     def __init__(self, cell: Cell, on_compiling: Callable[[], object] = lambda: None) -> None:
-        self._detector = TrackingDetector(cell)
+        self._detector = FollowingDetector(cell)
         with on_compile(on_compiling):
             self._warm()
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 
-    def __call__(self, block: Block, expected_noise: float | None) -> Outcome:
-        cell = self._detector.cell
+    def __call__(self, block: Block, expected: Levels | None) -> Outcome:
+        cell, is_examined = self._detector.cell, expected is None or block.number % _EXAMINE_EVERY == 0
         try:
-            found, noise_power = self._detector.follow(block.samples, expected_noise)
+            found, levels, symptoms = self._detector.follow(block.samples, expected or Levels(), is_examined)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
-        return Outcome(report.of_detections(cell, block, found), noise_power)
+        if symptoms is not None:
+            symptoms |= {Symptom("clipped", antenna) for antenna in block.clipped}
+        return Outcome(report.of_detections(cell, block, found), levels, symptoms)
 
     def _warm(self) -> None:
         """Every path in both precisions, on a cell small enough to take no time."""
@@ -56,10 +62,11 @@ class Job:
             edge_snr_db=0,
             noise_power=cell.noise_power and 1.0,
             detector=cell.detector.model_dump(exclude={"levels"}),
+            radio={"fractional_delay": cell.radio.is_off_grid},
         )
-        detector, rng = TrackingDetector(small), np.random.default_rng(0)
+        detector, rng = FollowingDetector(small), np.random.default_rng(0)
         for active, amplitude in itertools.product((1, 6), (0, 1, 1e3)):
             block = rng.normal(size=(small.block_length, 8)) + 0j
             block[:12] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, 8))
-            detector.follow(block, 1.0)
-            detector.follow(block, None)
+            detector.follow(block, Levels(1.0), True)
+            detector.follow(block, Levels(), False)

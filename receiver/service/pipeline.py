@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import structlog
 
 from receiver.cell import Cell
+from receiver.detection.following import Levels
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
 from receiver.service.job import Outcome, Work
-from receiver.service.tracking import LAG, NoiseTracker
+from receiver.service.tracking import LAG, Tracker
+from receiver.service.watch import Watch
 from receiver.sources import Source
 from receiver.wire import report
 from receiver.wire.report import Report
@@ -39,7 +41,7 @@ class Pipeline:
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
-        self._tracker = NoiseTracker()
+        self._tracker, self._watch = Tracker(), Watch(cell)
         self._turn = 0
         self._blocks: Counter[str] = Counter()
         self._failed = False
@@ -57,6 +59,7 @@ class Pipeline:
                 self._backlog.close()
         for task in tasks:
             task.result()
+        self._watch.finish()
         skipped = {"malformed": self._source.malformed, "ignored_chunks": self._framer.ignored_chunks}
         return {"blocks": self._blocks.total(), **self._blocks, **skipped}
 
@@ -84,7 +87,7 @@ class Pipeline:
                 if isinstance(piece, Lost):
                     outcome = Outcome(report.of_lost(self._cell, piece))
                 else:
-                    outcome = self._detect(piece, self._expected_noise(turn, piece.stream))
+                    outcome = self._detect(piece, self._expected(turn, piece.stream))
                 self._publish_in_order(turn, outcome, piece.arrival)
         except BaseException:
             stop.set()
@@ -94,9 +97,7 @@ class Pipeline:
                 self._order.notify_all()
             raise
 
-    def _expected_noise(self, turn: int, stream: str) -> float | None:
-        if self._cell.noise_power is not None:
-            return None
+    def _expected(self, turn: int, stream: str) -> Levels | None:
         with self._order:
             self._order.wait_for(lambda: self._turn > turn - LAG or self._failed)
             return self._tracker.expected(turn, stream)
@@ -105,13 +106,14 @@ class Pipeline:
         with self._order:
             self._finished[turn] = outcome, arrival
             while self._turn in self._finished:
-                (due, noise_power), arrival = self._finished.pop(self._turn)
-                self._tracker.add(self._turn, due["stream"], noise_power)
+                (due, levels, symptoms), arrival = self._finished.pop(self._turn)
+                self._tracker.add(self._turn, due["stream"], levels)
                 self._turn += 1
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)
                 self._count(due)
+                self._watch.add(due, symptoms)
             self._order.notify_all()
 
     def _count(self, published: Report) -> None:

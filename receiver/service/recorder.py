@@ -48,8 +48,8 @@ def annotation(
 ) -> dict[str, Any]:
     """One device's preamble, in the block that starts at this position of the file."""
     return {
-        "core:sample_start": block_start + round(delay),
-        "core:sample_count": cell.length,
+        "core:sample_start": block_start + round(delay * cell.radio.samples_per_symbol),
+        "core:sample_count": round(cell.length * cell.radio.samples_per_symbol),
         "core:label": f"device {device}",
         "core:comment": f"delay {delay:g}, SNR {snr_db:.1f} dB",
         "core:generator": generator,

@@ -10,6 +10,7 @@ import structlog
 
 from receiver import progress
 from receiver.cell import Cell
+from receiver.detection.kernels.jit import COMPILING
 from receiver.errors import UserError
 from receiver.service.annotator import Annotator
 from receiver.service.backlog import MAX_WAIT_S
@@ -89,5 +90,5 @@ def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tupl
     if options.scheduler:
         cluster = ClusterWork(stack.enter_context(connect(options.scheduler)), cell)
         return cluster, options.workers or 2 * cluster.threads  # half of them are on their way at any time
-    job = Job(cell, lambda: events.info("compiling the detector for this machine; this happens once"))
+    job = Job(cell, lambda: events.info(COMPILING))
     return job, options.workers or (1 if is_live else cores())

@@ -1,28 +1,40 @@
-"""The noise power across blocks."""
+"""The noise power and the antennas' gains, across blocks."""
 
 import statistics
+
+import numpy as np
+
+from receiver.detection.following import Levels
 
 # A block uses what the blocks from LAG to LAG + WINDOW before it said. At a fixed lag, a replay gives the same
 # reports for any number of workers; the price is that no more than LAG blocks are in detection at once.
 LAG = 16
 _WINDOW = 16
 _LEAST_BLOCKS = 3
+_ALIKE = 1.3  # gains within this factor of the median need no balancing
 
 
-class NoiseTracker:
+class Tracker:
     """Blocks are named by their turn in the order of reports."""
 
     def __init__(self) -> None:
-        self._said: dict[int, tuple[str, float]] = {}
+        self._said: dict[int, tuple[str, Levels]] = {}
 
-    def add(self, turn: int, stream: str, noise_power: float | None) -> None:
+    def add(self, turn: int, stream: str, levels: Levels | None) -> None:
         """Call for every turn, in order."""
         self._said.pop(turn - LAG - _WINDOW, None)
-        if noise_power is not None:
-            self._said[turn] = stream, noise_power
+        if levels is not None:
+            self._said[turn] = stream, levels
 
-    def expected(self, turn: int, stream: str) -> float | None:
-        """Call once the turn LAG before this one has been added, and before this one is."""
+    def expected(self, turn: int, stream: str) -> Levels | None:
+        """Call once the turn LAG before this one has been added, and before this one is. None early in a stream."""
         earlier = (self._said.get(each) for each in range(turn - LAG - _WINDOW + 1, turn - LAG + 1))
-        powers = [said[1] for said in earlier if said and said[0] == stream]
-        return statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None
+        said = [entry[1] for entry in earlier if entry and entry[0] == stream]
+        if len(said) < _LEAST_BLOCKS:
+            return None
+        powers = [levels.noise_power for levels in said if levels.noise_power is not None]
+        unequal = [levels.gains for levels in said if levels.gains is not None]
+        gains = np.median(unequal, axis=0) if 2 * len(unequal) > len(said) else None
+        if gains is not None and ((gains == 0) | ((gains < _ALIKE) & (gains > 1 / _ALIKE))).all():
+            gains = None
+        return Levels(statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None, gains)

@@ -33,7 +33,7 @@ class RadioSource(Source):
         self.rate = 0.0
         self.timeline = Timeline(self.settings["grid"])
         # A radio fills a row for each channel. Reads of about a block keep the latency low.
-        self.buffer = np.zeros((cell.antennas, min(max(cell.period, 256), 16384)), np.complex64)
+        self.buffer = np.zeros((cell.antennas, min(max(round(cell.period), 256), 16384)), np.complex64)
         self._count = self._silent_reads = 0
         self._has_gap = False
 

@@ -21,6 +21,7 @@ class Detection(TypedDict):
     snr_db: float
     score: float
     probability: NotRequired[float]
+    frequency_offset_hz: NotRequired[float]
 
 
 class Report(TypedDict):
@@ -36,6 +37,7 @@ class Report(TypedDict):
     latency_ms: float
     noise_power: NotRequired[float]
     saturated: NotRequired[bool]
+    foreign: NotRequired[bool]
     detections: NotRequired[list[Detection]]
 
 
@@ -45,8 +47,12 @@ def of_lost(cell: Cell, lost: Lost) -> Report:
 
 def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     report = _header(cell, block, 1, "ok")
-    report["noise_power"], report["saturated"] = found.noise_power, found.saturated
-    columns = found.devices, found.delays, found.snr_db.round(2), found.scores.round(2)
+    report["noise_power"], report["saturated"], report["foreign"] = (
+        found.noise_power,
+        found.saturated,
+        found.foreign,
+    )
+    columns = found.devices, found.delays.round(3), found.snr_db.round(2), found.scores.round(2)
     report["detections"] = [
         {"device": device, "delay": delay, "snr_db": snr_db, "score": score}
         for device, delay, snr_db, score in zip(*(column.tolist() for column in columns), strict=True)
@@ -54,6 +60,9 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     if found.probabilities is not None:
         for detection, probability in zip(report["detections"], found.probabilities.round(4).tolist(), strict=True):
             detection["probability"] = probability
+    if found.frequency_offsets_hz is not None:
+        for detection, hz in zip(report["detections"], found.frequency_offsets_hz.tolist(), strict=True):
+            detection["frequency_offset_hz"] = float(f"{hz:.5g}")
     return report
 
 
@@ -67,7 +76,7 @@ def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
         "v": VERSION,
         "stream": piece.stream,
         "block": piece.number,
-        "index": cell.offset + piece.number * cell.period,
+        "index": cell.first_sample(piece.number),
         "count": count,
         "status": status,
         "time": iso_time(piece.arrival.time_ns),

@@ -1,6 +1,7 @@
 """`covsim live`, with its three real processes."""
 
 import json
+import re
 import signal
 
 import psutil
@@ -56,6 +57,15 @@ def test_the_scenes_options_reach_the_emulator(start, cell_file, tmp_path):
     found = [json.loads(line)["detections"] for line in (tmp_path / "log.jsonl").read_text().splitlines()]
     assert len(set(map(len, found))) > 1
     assert max(detection["snr_db"] for block in found for detection in block) > 16
+
+
+def test_the_sdr_preset_runs_every_impairment_together(start):
+    live = start("covsim", "live", "--preset", "sdr", "--blocks", 10, "--rate", 10, "--json").succeeds()
+    summary = json.loads(live.stdout)
+    assert (summary["lost_blocks"], summary["active_trials"]) == (0, 600)
+    assert summary["miss_rate"] <= 0.01
+    assert 0 < summary["delay_rms"] < 0.05
+    assert re.search("dead.* antenna=5", live.stderr)
 
 
 def test_a_childs_refusal_is_passed_on(start):

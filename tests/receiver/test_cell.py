@@ -77,7 +77,14 @@ def test_a_file_from_any_editor_loads(tmp_path, encoding, newline):
         ("# levels", "levels", "cannot read.*levels.txt"),
         ("[detector]", "[detecter]", "did you mean detector"),
         ("[preambles]", "[preamble]", r"\[preambles\] table is missing"),
-        ("[radio]", "[radio]\nremove_dc = true", "radio.remove_dc"),
+        ("[radio]", "[radio]\nmax_frequency_offset_hz = 5", "needs radio.sample_rate"),
+        (
+            "[radio]",
+            "[radio]\nmax_frequency_offset_hz = 300\nsample_rate = 1000",
+            "quarter of the symbol rate, 250",
+        ),
+        ("[radio]", "[radio]\nsamples_per_symbol = 1.2", "aliases"),
+        ("[frame]", "[frame]\nperiod = 104.5", "must be whole"),
     ],
 )
 def test_a_mistake_gets_one_line_with_its_cause(tmp_path, old, new, cause):

@@ -12,7 +12,7 @@ from emulator.propagation import gaussian
 from emulator.scene import Scene
 from receiver import Cell, Detector
 from receiver.detection import descent, fast, plain, screen
-from receiver.detection.detector import METHODS
+from receiver.detection.methods import METHODS
 from receiver.detection.problem import Atoms
 
 REFERENCES = sorted(Path(__file__).with_name("reference").glob("*.npz"))
@@ -112,7 +112,7 @@ def test_the_screen_matches_the_definition(problem):
     used = s[np.arange(len(s)), fit.delay]
     responses = s.conj() @ np.linalg.inv(np.eye(len(factor)) + (used.T * fit.power) @ used.conj())
     expected = np.sum(abs(responses @ factor) ** 2, axis=2) / np.sum(responses * s, axis=2).real
-    assert np.allclose(screen.ratios(atoms, fit, exact=True), expected, rtol=5e-3)
+    assert np.allclose(screen.ratios(atoms, fit.x, exact=True), expected, rtol=5e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,6 +11,7 @@ from numba.core.dispatcher import Dispatcher
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver import Cell
+from receiver.detection.following import Levels
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job
@@ -81,7 +82,7 @@ def test_a_warm_job_compiles_nothing_more(cell_file, method):
         block = Scene(
             cell.replace(antennas=antennas), active, 0, False, Propagation(shadowing_db=shadowing_db)
         ).draw(0)[0]
-        job(Block("s", 0, block.astype(np.complex64), Arrival()), 0.25)
+        job(Block("s", 0, block.astype(np.complex64), Arrival()), Levels(0.25))
     assert [len(kernel.signatures) for kernel in kernels] == before
     assert sum(before) > 5
 
@@ -90,7 +91,12 @@ def test_a_failing_worker_ends_the_run_with_its_error(cell):
     cell = cell.replace(noise_power=None)
     job = Job(cell)
     with pytest.raises(ZeroDivisionError):
-        run(cell, [Scene(cell, 3, 0).draw(0)[0]] * 500, lambda block, _: job(block, 1 / (block.number - 3) ** 2), 2)
+        run(
+            cell,
+            [Scene(cell, 3, 0).draw(0)[0]] * 500,
+            lambda block, _: job(block, Levels(1 / (block.number - 3) ** 2)),
+            2,
+        )
 
 
 @pytest.mark.parametrize("live", [True, False])

@@ -15,6 +15,8 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+COMPILING = "compiling the detector for this machine; this happens once"
+
 
 def _cache_folder() -> str:
     """A folder of the user's own, named after the kernels' source.

@@ -37,7 +37,7 @@ class _Array(Track):
             if part.dtype.names:
                 part = part["real"] + 1j * part["imag"]
             self.share_read = min((start + step) / self.length, 1)
-            index = self.cell.offset + start * self.cell.period if is_stack else start
+            index = self.cell.first_sample(start) if is_stack else start
             yield Piece(index, part.transpose(self.axes).reshape(-1, self.antennas))
 
 
@@ -54,6 +54,8 @@ def track(path: Path, cell: Cell, antennas: int, antenna_axis: int | None, varia
         raise UserError(f"{path} holds {dtype}, which is real-valued: covrx needs complex IQ samples")
     if is_reversed and antenna_axis is not None:
         antenna_axis = len(shape) - 1 - antenna_axis
+    if len(shape) == 3 and cell.radio.samples_per_symbol > 1:
+        raise UserError(f"{path} is a stack of blocks, which has one sample a symbol: save (samples, antennas)")
     ends = {1: (), 2: (antennas,), 3: (cell.block_length, antennas)}.get(len(shape))
     fits = [
         axes

@@ -48,6 +48,7 @@ class Recording(Source):
     """Delivers the samples that all tracks have."""
 
     live = False
+    has_grid = True  # whether the cell says where its blocks lie
 
     def __init__(self, name: str, tracks: Sequence[Track], cell: Cell) -> None:
         self.tracks, self._name, self._cell = tracks, name, cell
@@ -77,7 +78,8 @@ class Recording(Source):
         if self._stop == start:
             return None
         samples = np.hstack([piece.samples[start - piece.start : self._stop - piece.start] for piece in pieces])
-        if start and not self._samples and (start - self._cell.offset) % self._cell.period:
+        cell, is_late = self._cell, start and not self._samples and self.has_grid
+        if is_late and start != cell.first_sample(cell.first_block_from(start)):
             events.warning(
                 "the recording starts late in its stream, from whose start blocks are counted", index=start
             )
@@ -94,13 +96,14 @@ class Recording(Source):
 
     def _end(self) -> Chunk:
         cell = self._cell
+        first_cut = cell.first_block_from(self._stop - cell.block_samples + 1)
         if not self._samples:
             raise UserError(f"{self._name} holds no samples")
         if any(head or next(reader, None) for head, reader in zip(self._heads, self._readers, strict=True)):
             events.warning("the antennas' files differ in length, so the shortest one ends the recording")
-        if self._stop < cell.offset + cell.block_length:
+        if self.has_grid and self._stop < cell.offset + cell.block_samples:
             events.warning("the recording ends before its first block does", samples=self._stop)
-        elif 0 < (self._stop - cell.offset) % cell.period < cell.block_length:
+        elif self.has_grid and first_cut < cell.first_block_from(self._stop):
             events.warning("the recording is cut short inside a block", samples=self._stop)
         return Chunk(self._name, self._stop, np.empty((0, cell.antennas), np.complex64), end=True)
 

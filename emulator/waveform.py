@@ -1,0 +1,56 @@
+"""The devices' waveforms. They are shaped in frequency, and share no code with the receiver's pulses."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.propagation import Samples
+from receiver.cell import Cell
+
+TAIL = 16  # symbols before and after a block that its pulses reach
+
+
+def burst(
+    cell: Cell, symbols: Samples, delays: NDArray[Any], frequencies: NDArray[np.float64], start: float, pace: float
+) -> tuple[int, Samples]:
+    """Each row of `symbols` as a column of samples, and the index of the first.
+
+    The block starts at the index `start`. Frequencies are in cycles a symbol, and the radio's clock runs `pace`
+    times too fast. At one sample a symbol the radio has applied the matched filter, so the pulse is whole.
+    """
+    step, count = cell.radio.samples_per_symbol * pace, len(symbols)
+    if step == 1 and delays.dtype.kind == "i":
+        first, times = round(start), np.arange(cell.block_length, dtype=float)
+        sent = np.zeros((cell.block_length, count), complex)
+        sent[np.arange(cell.length) + delays[:, None], np.arange(count)[:, None]] = symbols
+    else:
+        first, span = math.ceil(start - TAIL * step), cell.block_length + 2 * TAIL
+        times = (first - start + np.arange(math.floor(span * step))) / step
+        bins, gains, evaluate = _shaping(span, step, cell.radio.rolloff, cell.radio.samples_per_symbol > 1)
+        spectra = np.fft.fft(symbols, span)[:, bins % span] * gains
+        spectra *= _tones((times[0] - delays) / span, bins[0], len(bins))
+        sent = (evaluate(spectra) * np.exp(2j * np.pi * bins[0] / span * (times - times[0]))).T
+    return first, sent * _tones(frequencies / step, times[0] * step, len(times)).T if frequencies.any() else sent
+
+
+def _tones(cycles: NDArray[np.float64], first: float, count: int) -> Samples:
+    """exp(2πi·cycles·k) for `count` values of k from `first` on, a row for each of `cycles`."""
+    tones: Samples = np.repeat(np.exp(2j * np.pi * cycles)[:, None], count, axis=1)
+    tones[:, 0] = np.exp(2j * np.pi * cycles * first)
+    return np.cumprod(tones, axis=1, out=tones)
+
+
+@lru_cache(4)
+def _shaping(span: int, step: float, rolloff: float, is_root: bool) -> tuple[NDArray[np.int64], Any, Any]:
+    """The pulse's bins and gains over a period of `span` symbols, and the transform from them to samples."""
+    from scipy.signal import CZT
+
+    top = math.ceil(span * (1 + rolloff) / 2)
+    bins = np.arange(-top, top + 1)
+    slope = np.clip((np.abs(bins) / span - 0.5) / max(rolloff, 1e-9), -0.5, 0.5)
+    raised = (1 - np.sin(np.pi * slope)) / 2
+    gains = (np.sqrt(raised / step) if is_root else raised) / span
+    return bins, gains, CZT(len(bins), math.floor(span * step), np.exp(2j * np.pi / (span * step)))

@@ -1,0 +1,59 @@
+"""The start of a recording, in memory, from which symbols can be taken at any position and frequency."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.cell import Cell
+from receiver.errors import UserError
+from receiver.framing import matched
+from receiver.sources import Source
+
+_MOST_BYTES = 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    cell: Cell
+    index: int  # of the first sample, in its stream
+    samples: NDArray[np.complex64]  # 0 where they are lost or not finite
+
+    @classmethod
+    def read(cls, source: Source, cell: Cell, blocks: int) -> Self:
+        most = min(math.ceil((blocks + 1) * cell.period), _MOST_BYTES // (8 * cell.antennas))
+        samples, index, count = np.zeros((most, cell.antennas), np.complex64), None, 0
+        while True:
+            if (chunk := source.read()) is None:
+                continue
+            index = chunk.index if index is None else index
+            if chunk.end or chunk.index - index >= most:
+                break
+            part = chunk.samples[: most - (chunk.index - index)]
+            count = chunk.index - index + len(part)
+            samples[count - len(part) : count] = np.where(np.isfinite(part), part, 0)
+        if count < (least := math.ceil(cell.period) + cell.block_samples):
+            raise UserError(f"{count:,} samples are too few to align: a period and a block are {least:,}")
+        samples = samples[:count]
+        is_there = samples.any(axis=1)
+        if not is_there.any():
+            raise UserError("the recording is all zero")
+        samples[is_there] -= samples[is_there].mean(axis=0, dtype=complex)
+        return cls(cell, index, samples / (np.abs(samples).max() or 1))
+
+    @property
+    def periods(self) -> int:
+        """How many begin in it."""
+        return math.ceil(len(self.samples) / self.cell.period)
+
+    def symbols(self, start: float, rows: int, frequency: float) -> NDArray[Any]:
+        """From this position on, tuned to a frequency in cycles a symbol. Outside the samples there is silence."""
+        step, margin = self.cell.radio.samples_per_symbol, matched.margin(self.cell)
+        first = math.floor(start) - margin
+        positions = np.arange(first, first + math.ceil(rows * step) + 2 * margin + 2)
+        is_inside = (positions >= 0) & (positions < len(self.samples))
+        tuning = is_inside * np.exp(-2j * np.pi * frequency / step * (positions - first))
+        window = self.samples.take(positions, axis=0, mode="clip") * tuning[:, None]
+        return matched.symbols(self.cell, window, start - first, rows)

@@ -1,0 +1,47 @@
+"""A device's pulse-shaped preamble as a SigMF recording, ready to transmit."""
+
+import json
+import math
+
+import numpy as np
+
+from receiver.cell import pulse
+from receiver.cell.cell import Cell
+from receiver.errors import UserError
+
+_PEAK = 0.8  # of full scale
+_USUAL_SAMPLES_PER_SYMBOL = 4
+
+
+def export(cell: Cell, device: int, samples_per_symbol: float | None) -> tuple[bytes, bytes]:
+    """The metadata, and the samples. The annotation starts at the peak of the first symbol."""
+    radio = cell.radio
+    step = samples_per_symbol or (
+        radio.samples_per_symbol if radio.samples_per_symbol > 1 else _USUAL_SAMPLES_PER_SYMBOL
+    )
+    if not 0 <= device < cell.devices:
+        raise UserError(f"--device must be from 0 to {cell.devices - 1}, not {device}")
+    if not step >= 1 + radio.rolloff:
+        raise UserError(f"--samples-per-symbol must be at least 1 + rolloff, {1 + radio.rolloff:g}")
+    lead = math.ceil(2 * pulse.reach(radio.rolloff) * step)
+    times = (np.arange(math.ceil((cell.length - 1) * step) + 2 * lead + 1) - lead) / step
+    samples = np.zeros(len(times), complex)
+    for k, symbol in enumerate(cell.preambles[device]):
+        samples += symbol * pulse.root_raised_cosine(times - k, radio.rolloff)
+
+    whole = {
+        "core:version": "1.2.5",
+        "core:datatype": "cf32_le",
+        "core:num_channels": 1,
+        "core:description": f"The preamble of device {device} in the cell {cell.fingerprint}:"
+        f" {step:g} samples a symbol, root raised cosine of roll-off {radio.rolloff:g}",
+    }
+    rate = {"core:sample_rate": radio.symbol_rate * step} if radio.sample_rate else {}
+    note = {
+        "core:sample_start": lead,
+        "core:sample_count": round(cell.length * step),
+        "core:label": f"device {device}",
+    }
+    metadata = {"global": whole | rate, "captures": [{"core:sample_start": 0}], "annotations": [note]}
+    scaled = samples * (_PEAK / np.abs(samples).max())
+    return json.dumps(metadata, indent=2).encode() + b"\n", scaled.astype("<c8").tobytes()

@@ -1,0 +1,91 @@
+"""Warnings of what persists from block to block: a faulty antenna, a signal that does not fit, a drift."""
+
+import math
+import statistics
+from collections import Counter, deque
+
+import structlog
+
+from receiver.cell import Cell
+from receiver.detection.symptoms import Kind, Symptom
+from receiver.wire.report import Report
+
+_EXAMINED = 8  # the last blocks that are weighed
+_PERSISTS = 5  # of them
+_DRIFT_BLOCKS = 32
+_DRIFT_SYMBOLS = 0.3
+
+events = structlog.get_logger()
+
+
+def _advice(cell: Cell) -> dict[Kind, str]:
+    radio = cell.radio
+    return {
+        "dead": "an antenna is dead: check its cable and its amplifier",
+        "clipped": "an antenna is clipping: lower its gain",
+        "loud": "an antenna has over 3 dB more gain or noise than the others, and is scaled down",
+        "weak": "an antenna has over 3 dB less gain or noise than the others, and is scaled up",
+        "dc": "the samples have a strong DC offset: set radio.remove_dc = true",
+        "delay": "delays lie outside the window: find frame.offset with `covrx align`, or raise max_delay"
+        if radio.fractional_delay
+        else "devices are late by parts of a symbol: set radio.fractional_delay = true",
+        "frequency": "devices are off frequency: "
+        + ("raise" if radio.max_frequency_offset_hz else "set")
+        + " radio.max_frequency_offset_hz",
+        "foreign": "a signal is neither noise nor this cell's devices: check for interference, the preambles"
+        " and frame.offset",
+        "saturated": "blocks hold more than the cell can resolve, and most devices may be missed",
+    }
+
+
+class Watch:
+    """Warns once of each trouble, and again only after it has gone and come back."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._advice, self._max_delay = _advice(cell), cell.max_delay
+        self._recent: deque[set[Symptom]] = deque(maxlen=_EXAMINED)
+        self.troubles: set[Symptom] = set()
+        self._stream = ""
+        self._delays: list[float] = []  # each block's mean
+        self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
+        self._is_drifting = False
+
+    def add(self, report: Report, symptoms: set[Symptom] | None) -> None:
+        if symptoms is not None:
+            self._recent.append(symptoms)
+            self._warn(_PERSISTS)
+        if report["stream"] != self._stream:
+            self._stream, self._delays, self._first, self._is_drifting = report["stream"], [], None, False
+        if detections := report.get("detections"):
+            self._delays.append(sum(each["delay"] for each in detections) / len(detections))
+            if len(self._delays) == _DRIFT_BLOCKS:
+                self._weigh_drift()
+
+    def finish(self) -> None:
+        """A stream of a few blocks is judged on those."""
+        if len(self._recent) < _EXAMINED:
+            self._warn(len(self._recent) // 2 + 1)
+
+    def _warn(self, least: int) -> None:
+        counts = Counter(symptom for symptoms in self._recent for symptom in symptoms)
+        new = {symptom for symptom, count in counts.items() if count >= least} - self.troubles
+        self.troubles = self.troubles & counts.keys() | new
+        for kind in sorted({symptom.kind for symptom in new}):
+            antennas = sorted(m for each, m in new if each == kind and m is not None)
+            events.warning(self._advice[kind], **({"antenna": ",".join(map(str, antennas))} if antennas else {}))
+
+    def _weigh_drift(self) -> None:
+        mean, variance = statistics.fmean(self._delays), statistics.variance(self._delays) / len(self._delays)
+        self._delays, self._first = [], self._first or (mean, variance)
+        moved = mean - self._first[0]
+        is_outward = abs(mean - self._max_delay / 2) > abs(self._first[0] - self._max_delay / 2)
+        if is_outward and abs(moved) > max(_DRIFT_SYMBOLS, 5 * math.sqrt(variance + self._first[1])):
+            if not self._is_drifting:
+                events.warning(
+                    "delays drift towards the window's edge: devices must take their timing from the base station;"
+                    " `covrx align` measures the drift",
+                    moved_symbols=round(moved, 2),
+                )
+            self._is_drifting = True
+        elif abs(moved) < _DRIFT_SYMBOLS / 2:
+            self._is_drifting = False

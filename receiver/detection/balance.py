@@ -5,17 +5,21 @@ import math
 import numpy as np
 
 from receiver.detection.kernels.algebra import Matrix, Reals
+from receiver.detection.kernels.jit import kernel
 from receiver.detection.methods import Solution
 from receiver.detection.problem import right_part
 
 _SILENT = 1e-12  # of the loudest antenna's power
 
 
+@kernel
 def powers(samples: Matrix) -> Reals:
     """Of each antenna, about its first sample: 0 for one that is stuck."""
-    parts = (samples - samples[0]).view(np.float64)
-    squares = np.einsum("rm,rm->m", parts, parts)
-    return np.asarray(squares[::2] + squares[1::2])
+    power = np.zeros(samples.shape[1])
+    for row in samples:
+        for m in range(len(row)):
+            power[m] += (row[m].real - samples[0, m].real) ** 2 + (row[m].imag - samples[0, m].imag) ** 2
+    return power
 
 
 def usable(samples: Matrix, gains: Reals | None) -> Reals | None:
@@ -37,7 +41,7 @@ def residues(samples: Matrix, solution: Solution) -> Reals:
     if samples.shape[1] > len(samples):  # F was a square factor, whose columns are not antennas
         scale = np.linalg.norm(solution.factor) / np.linalg.norm(samples)
         w = w @ np.linalg.lstsq(solution.factor, scale * samples, rcond=1e-7)[0]
-    return np.asarray((w.real**2 + w.imag**2).sum(axis=0), np.float64)
+    return np.asarray(np.einsum("rm,rm->m", w.conj(), w).real, np.float64)
 
 
 def are_unequal(samples: Matrix, solution: Solution) -> bool:

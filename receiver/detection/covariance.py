@@ -14,7 +14,7 @@ def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     given = _checked(block, shape, "a block must be (length + max_delay, antennas)")
     if given.dtype.kind != "c":
         raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")
-    samples = np.ascontiguousarray(given, np.complex128)
+    samples = np.array(given, np.complex128, order="C")
     return _beside_dc(samples - samples.mean(axis=0), samples) if cell.radio.remove_dc else samples
 
 

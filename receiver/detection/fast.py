@@ -15,13 +15,19 @@ _SCREEN_ABOVE = 0.03  # below it, few atoms still enter
 _FINAL_BELOW = 3.0  # times the tolerance
 _STRETCH = 1.15  # over-relaxation, which saves a sweep or two
 _WORKING_SET = 3  # devices for each row of a block
+_NONE = np.zeros((0, 0))
 
 
-def fast_bcd(atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: float = TOLERANCE) -> Fit:
-    """Descend until a sweep over every atom that could lower f gains no more than the tolerance."""
+def fast_bcd(
+    atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: float = TOLERANCE, matched: Reals = _NONE
+) -> Fit:
+    """Descend until a sweep over every atom that could lower f gains no more than the tolerance.
+
+    `matched` is every atom's ratio against the noise alone, if that is at hand.
+    """
     room = _WORKING_SET * len(factor)
     if atoms.devices <= 1.5 * room:
-        return fit_among(atoms, factor, None, start, tolerance)
+        return atoms.solve(_descend, factor, _gamma(atoms, start), matched, tolerance)
 
     # A massive cell: descend on the most promising devices, until a screen of the others finds nothing to gain.
     fit, chosen = start or noise_only(atoms, factor), np.zeros(0, np.int64)
@@ -38,12 +44,13 @@ def fast_bcd(atoms: Atoms, factor: Matrix, start: Fit | None = None, tolerance: 
     return fit
 
 
-def fit_among(atoms: Atoms, factor: Matrix, chosen: Integers | None, start: Fit | None, tolerance: float) -> Fit:
-    """The descent over the `chosen` devices, or all, with the others silent."""
-    gamma = start.gamma(atoms.delays) if start else np.zeros((atoms.devices, atoms.delays))
-    if chosen is None:
-        return atoms.solve(_descend, factor, gamma, tolerance)
-    part = atoms.subset(chosen).solve(_descend, factor, gamma[chosen], tolerance)
+def _gamma(atoms: Atoms, start: Fit | None) -> Reals:
+    return start.gamma(atoms.delays) if start else np.zeros((atoms.devices, atoms.delays))
+
+
+def fit_among(atoms: Atoms, factor: Matrix, chosen: Integers, start: Fit | None, tolerance: float) -> Fit:
+    """The descent over the `chosen` devices, with the others silent."""
+    part = atoms.subset(chosen).solve(_descend, factor, _gamma(atoms, start)[chosen], _NONE, tolerance)
     whole = Fit(np.zeros(atoms.devices), np.zeros(atoms.devices, np.int64), np.ones(atoms.devices), *part[3:])
     whole.power[chosen], whole.delay[chosen], whole.ratio[chosen] = part[:3]
     return whole
@@ -51,7 +58,7 @@ def fit_among(atoms: Atoms, factor: Matrix, chosen: Integers | None, start: Fit 
 
 @kernel
 def _descend(
-    dictionary: Dictionary, factor: Matrix, start: Reals, tolerance: float
+    dictionary: Dictionary, factor: Matrix, start: Reals, matched: Reals, tolerance: float
 ) -> tuple[Reals, Integers, Reals, Matrix, int]:
     devices, delays, rows = dictionary.atoms.shape
     estimate = Estimate(start.copy(), np.ones(devices), dictionary.energy)
@@ -61,7 +68,7 @@ def _descend(
         for d in range(delays):
             q[n, d] = dictionary.energy[n]
     if _count(start) == 0:
-        _start_from_matched_filter(estimate, dictionary, w, p)
+        _start_from_matched_filter(estimate, dictionary, w, matched, p)
     rebuild(inverse, dictionary.atoms, factor, estimate.gamma)
 
     sweeps, gained, q_trace, q_is_rough = 0, np.inf, float(rows), True
@@ -92,15 +99,19 @@ def _descend(
 
 
 @allocating
-def _start_from_matched_filter(estimate: Estimate, dictionary: Dictionary, factor: Matrix, p: Reals) -> None:
+def _start_from_matched_filter(
+    estimate: Estimate, dictionary: Dictionary, factor: Matrix, matched: Reals, p: Reals
+) -> None:
     """Give the most promising devices, all at once, the power by which their best atom exceeds the block's mean."""
-    energies_through(factor, dictionary.columns, p)
+    if not len(matched):
+        energies_through(factor, dictionary.columns, p)
     mean = 0.0
     for i in range(len(factor)):
         mean += energy(factor, i, 0) / len(factor)
     for n in range(len(p)):
         for d in range(p.shape[1]):
-            estimate.gamma[n, d] = (p[n, d] / dictionary.energy[n] - mean) / dictionary.energy[n]
+            ratio = matched[n, d] if len(matched) else p[n, d] / dictionary.energy[n]
+            estimate.gamma[n, d] = (ratio - mean) / dictionary.energy[n]
     power, delay = keep_strongest(estimate.gamma)
     least = 0.0
     while True:  # a bar that rises until at most 1.3 devices a row pass it

@@ -75,8 +75,10 @@ class Solver:
         task = Task(self.atoms, factor / math.sqrt(noise_power), antennas, self.nominal, start)
         few = None
         if settings.method == "fast-bcd" and settings.threshold is None:
-            few = fit_few(task.atoms, task.factor, antennas, settings.ceiling)
-        fit, diverged = (few, False) if few else self._apply_method(task)
+            few, matched = fit_few(task.atoms, task.factor, antennas, settings.ceiling)
+            fit, diverged = few or fast_bcd(task.atoms, task.factor, start, matched=matched), False
+        else:
+            fit, diverged = self._apply_method(task)
         places = np.zeros((len(fit.delay), 2))
         places[:, 0], delays = fit.delay, task.atoms.delays
         gamma = partial(_finish, task, few) if few else partial(Fit.gamma, fit._replace(x=np.empty(0)), delays)

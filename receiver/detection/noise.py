@@ -52,7 +52,7 @@ def estimate(atoms: Atoms, factor: Matrix, antennas: int, edge: float) -> tuple[
     """The noise power in the units of `factor`, and a rough fit in units of that noise."""
     rows, total = len(factor), float(np.vdot(factor, factor).real)
     noise = total / rows
-    fit = fit_few(atoms, factor / math.sqrt(noise), antennas, 0.0)
+    fit, _ = fit_few(atoms, factor / math.sqrt(noise), antennas, 0.0)
     is_quiet = fit is not None
     if not is_quiet:
         # Start low, as if the cell were full of edge devices: too high a noise power hides the weak ones.

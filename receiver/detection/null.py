@@ -90,7 +90,7 @@ def _quantile(antennas: int, excess: float, tail: float) -> float:
     top = min((1 + math.sqrt(excess * others)) / antennas, 1.0)
     rest = (1 - top) / max(others, 1)
     low, high, value = 1e-3, 1 / top, 1.0
-    for _ in range(32):
+    for _ in range(20):
         s = (low + high) / 2
         a, b = top / (1 - s * top), rest / (1 - s * rest)
         value = a + others * b

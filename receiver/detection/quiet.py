@@ -17,21 +17,26 @@ from receiver.detection.screen import noise_only, ratios
 _FEW = 1 / 8  # devices for each row of a block
 
 
-def fit_few(atoms: Atoms, factor: Matrix, antennas: int, false_alarm: float) -> Fit | None:
-    """A fit of a few devices, beside which no other reaches the line of `false_alarm`. None if there is none."""
+def fit_few(atoms: Atoms, factor: Matrix, antennas: int, false_alarm: float) -> tuple[Fit | None, Reals]:
+    """A fit of a few devices, beside which no other reaches the line of `false_alarm`. None if there is none.
+
+    Also every atom's ratio against the noise alone, from which a full descent can start.
+    """
     chance = max(false_alarm, 1 / (atoms.devices + 20))
     most = _FEW * len(factor) + 2 * chance * atoms.devices
     fit, chosen = noise_only(atoms, factor), np.zeros(atoms.devices, bool)
+    ratio = matched = ratios(atoms, fit.x, exact=False)
     for _ in range(4):
-        ratio, null = ratios(atoms, fit.x, exact=False), Null.of(fit.x, antennas, atoms.delays)
+        null = Null.of(fit.x, antennas, atoms.delays)
         entering = (ratio.max(axis=1) > null.line(chance)) & ~chosen
         if not entering.any():
-            return fit if _looks_silent(ratio[~chosen], null) else None
+            return fit if _looks_silent(ratio[~chosen], null) else None, matched
         chosen |= entering
         if np.count_nonzero(chosen) > most:
             break
         fit = fit_among(atoms, factor, np.flatnonzero(chosen), None, TOLERANCE)
-    return None
+        ratio = ratios(atoms, fit.x, exact=False)
+    return None, matched
 
 
 def _looks_silent(ratio: Reals, null: Null) -> bool:

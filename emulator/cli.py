@@ -30,7 +30,7 @@ def live(
     log: Annotated[Path | None, Option(metavar="FILE", help="Append the reports here.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Run the emulator, the receiver and the feedback stage as three processes, and score the reports."""
+    """Run the emulator, the receiver and the feedback stage as three processes, and score the whole protocol."""
     stop = terminal.stop_on_signal()
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan, run
@@ -69,6 +69,10 @@ def emit(
     blocks: Annotated[int | None, Option(min=1, help="[default: until stopped]")] = None,
     active: Active = None,
     rate: BlockRate = 25.0,
+    grants: Annotated[
+        str | None,
+        Option(metavar="ENDPOINT", help="Where the feedback stage publishes. Devices then send packets."),
+    ] = None,
     scored: Annotated[bool, Option("--scored", help="Also wait for a subscriber to the truth.")] = False,
 ) -> None:
     """Publish an emulated cell's antenna samples, starting when a receiver subscribes."""
@@ -76,7 +80,7 @@ def emit(
     terminal.show_events()
     from emulator.emit import emit
 
-    emit(options.scene(active), samples, stop, blocks=blocks, rate=rate, scored=scored)
+    emit(options.scene(active), samples, grants, stop, blocks, rate, scored)
 
 
 @app.command()
@@ -175,6 +179,27 @@ def impairments(
     with executor(None, None, progress.say) as pool:
         for line in table(seed, Channels.load(channels) if channels else None, blocks, pool):
             print(line, flush=True)
+
+
+@app.command()
+@with_scene_options
+def pilots(
+    options: SceneOptions,
+    out: Annotated[Path, Option(metavar="FILE", help="The figure.")] = Path("pilots.png"),
+    blocks: Annotated[int, Option(min=1, help="For each point.")] = 200,
+    active: Active = None,
+) -> None:
+    """Compare channel estimates from orthogonal pilots and from the preambles, at equal symbols."""
+    from emulator.access import figure
+    from receiver import progress
+
+    scene = options.scene(active)
+    with progress.bar("Estimating") as update:
+        curves = figure.measure(scene, blocks, update)
+    for name, points in curves.items():
+        print(f"{name}: " + ", ".join(f"{error:.1f} dB at {symbols:.0f} symbols" for symbols, error in points))
+    figure.draw(curves, scene, blocks, out)
+    progress.say(f"Wrote {out}")
 
 
 @app.command()

@@ -18,7 +18,8 @@ def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, 
     """Returns the metadata's path."""
     try:
         with closing(Recorder(name, scene.cell, dated=False)) as recorder:
-            for chunk in chunks(scene, "recording", blocks, lambda number, _: on_progress(number, 2 * blocks)):
+            for chunk in chunks(scene, "recording", blocks):
+                on_progress(chunk.index / scene.cell.first_sample(blocks), 2)
                 recorder.write(replace(chunk, samples=chunk.samples.astype(np.complex64)))
         write_metadata(recorder.meta_path, recorder.metadata, _truth(scene, blocks, on_progress))
     except OSError as error:

@@ -47,14 +47,16 @@ class Scene:
         self.propagation.check(self.cell)
         self.frontend.check(self.cell)
 
-    def truth(self, number: int) -> Truth:
-        """Who sends in block `number`. It depends on the seed and the number alone."""
-        return self._truth(np.random.default_rng([self.seed, number]))
+    def truth(self, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
+        """Who sends in block `number`, by the seed. Devices that are `retrying` take the places of others."""
+        return self._truth(np.random.default_rng([self.seed, number]), retrying)
 
-    def _truth(self, rng: np.random.Generator) -> Truth:
+    def _truth(self, rng: np.random.Generator, retrying: frozenset[int] = frozenset()) -> Truth:
         cell, most_hz = self.cell, self.cell.radio.max_frequency_offset_hz
         count = rng.binomial(cell.devices, self.active / cell.devices) if self.random_load else self.active
-        devices = np.sort(rng.choice(cell.devices, count, replace=False))
+        woken = [n for n in rng.choice(cell.devices, count, replace=False).tolist() if n not in retrying]
+        count = max(count, len(retrying))
+        devices = np.sort(np.array([*retrying, *woken][:count], np.int64))
         delays = (
             rng.uniform(0, cell.max_delay, count)
             if cell.radio.fractional_delay

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import fft, ifft, next_fast_len
 
 from emulator.propagation import Samples
 from receiver.cell import Cell
@@ -30,10 +31,28 @@ def burst(
         first, span = math.ceil(start - TAIL * step), cell.block_length + 2 * TAIL
         times = (first - start + np.arange(math.floor(span * step))) / step
         bins, gains, evaluate = _shaping(span, step, cell.radio.rolloff, cell.radio.samples_per_symbol > 1)
-        spectra = np.fft.fft(symbols, span)[:, bins % span] * gains
+        spectra = fft(symbols, span)[:, bins % span] * gains
         spectra *= _tones((times[0] - delays) / span, bins[0], len(bins))
         sent = (evaluate(spectra) * np.exp(2j * np.pi * bins[0] / span * (times - times[0]))).T
     return first, sent * _tones(frequencies / step, times[0] * step, len(times)).T if frequencies.any() else sent
+
+
+def delayed(symbols: Samples, delays: NDArray[Any], rolloff: float) -> Samples:
+    """Each row as the matched filter gives it when it comes so many symbols late, cut to its own length."""
+    late, length = np.flatnonzero(delays), symbols.shape[1]
+    span = next_fast_len(length + 2 * TAIL + math.ceil(np.abs(delays).max(initial=0)))
+    result, frequencies = symbols.copy(), np.arange(span) / span
+    # Sampling once a symbol folds the band's two halves onto each other.
+    lower = _raised(frequencies, rolloff)
+    gains = lower + (1 - lower) * np.exp(2j * np.pi * delays[late, None])
+    result[late] = ifft(fft(symbols[late], span) * gains * _tones(-delays[late] / span, 0, span))[:, :length]
+    return result
+
+
+def _raised(frequencies: NDArray[np.float64], rolloff: float) -> NDArray[np.float64]:
+    """The raised cosine's spectrum, at these cycles a symbol."""
+    slope = np.clip((np.abs(frequencies) - 0.5) / max(rolloff, 1e-9), -0.5, 0.5)
+    return np.asarray((1 - np.sin(np.pi * slope)) / 2)
 
 
 def _tones(cycles: NDArray[np.float64], first: float, count: int) -> Samples:
@@ -50,7 +69,6 @@ def _shaping(span: int, step: float, rolloff: float, is_root: bool) -> tuple[NDA
 
     top = math.ceil(span * (1 + rolloff) / 2)
     bins = np.arange(-top, top + 1)
-    slope = np.clip((np.abs(bins) / span - 0.5) / max(rolloff, 1e-9), -0.5, 0.5)
-    raised = (1 - np.sin(np.pi * slope)) / 2
+    raised = _raised(bins / span, rolloff)
     gains = (np.sqrt(raised / step) if is_root else raised) / span
     return bins, gains, CZT(len(bins), math.floor(span * step), np.exp(2j * np.pi / (span * step)))

@@ -188,7 +188,7 @@ def feedback(
     reports: Annotated[str, Option(metavar="ENDPOINT", help="Where the receiver publishes reports.")],
     grants: Annotated[str, Option(metavar="ENDPOINT", help="Publish grants here.")],
 ) -> None:
-    """Answer each report with a grant: a pilot and a timing advance for each detected device."""
+    """Answer each report with a grant, from which each detected device gets a pilot and a timing advance."""
     stop, described = _begin(cell)
     from receiver.feedback.run import run
 

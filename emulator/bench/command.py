@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from emulator.bench import methods, pipeline
+from emulator.bench import grants, methods, pipeline
 from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
 from emulator.scene import Scene
@@ -34,6 +34,7 @@ def measure(
             varied = replace(scene, cell=scene.cell.replace(antennas=count))
             results["methods"][count] = methods.time_methods(varied, plan.blocks)
         results["gemm_gflops"] = methods.gemm_gflops()
+        results["grants"] = grants.time_grants(scene)
         if scaling:
             step("Timing larger and quieter cells")
             results["scaling"] = methods.scaling(scene)
@@ -61,6 +62,9 @@ def as_text(results: dict[str, Any]) -> str:
     for row in results.get("scaling", ()):
         size = f"N = {row['devices']}, M = {row['antennas']}, K = {row['active']}"
         lines.append(f"{'Scaling':17}{size:28}{row['ms']:7.2f} ms{row['megabytes']:7.1f} MB")
+    for row in results["grants"]:
+        size = f"{row['code']}, {row['pilots']} pilots: {row['bits']:.0f} bits, at most {row['most_bits']}"
+        lines.append(f"{'Grant':17}{size}; {row['ms']:.2f} ms, at most {row['most_ms']:.2f}")
     one, two, latency = results["one_worker_per_s"], results["two_workers_per_s"], results["latency_ms"]
     lines += [
         f"From memory      {one:.0f} blocks a second with one worker, {two:.0f} with two ({two / one:.2f}x)",

@@ -48,7 +48,7 @@ def from_memory(scene: Scene, block_ms: float) -> dict[str, float]:
     """Blocks a second with one worker and with two, and the milliseconds that all but detection takes."""
     cell, blocks = scene.cell, min(max(round(1000 / block_ms), 40), 1000)
     fingerprint = cell.fingerprint
-    messages = [iq.encode(chunk, fingerprint) for chunk in chunks(scene, "bench", blocks, lambda *_: None)]
+    messages = [iq.encode(chunk, fingerprint) for chunk in chunks(scene, "bench", blocks)]
     job, found = Job(cell), Detector(cell).detect(scene.draw(0)[0])
     with (
         tempfile.TemporaryDirectory(prefix="covsim-") as folder,
@@ -75,7 +75,9 @@ def with_processes(
     def trial(rate: float) -> dict[str, Any] | None:
         blocks, board = max(round(rate * _TRIAL_S), 20), Scoreboard(scene.cell.devices)
         wait = ["--max-wait", max(_MAX_WAIT_S, 3 / guess_per_s)]
-        tried = Plan(plan.cell, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait])
+        tried = Plan(
+            plan.cell, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait], False
+        )
         emitter = run(tried, board, stop, lambda _: None, lambda *_: None)
         on_time = emitter.events["finished"]["seconds"] < 1.03 * blocks / rate + 0.02
         say(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from emulator import truth
+from emulator.access import loop
 from emulator.live.children import Child, Children
 from emulator.live.summary import Scoreboard
 from receiver.feedback import grant
@@ -27,6 +28,7 @@ class Plan:
     blocks: int
     emitter_options: Sequence[object]
     receiver_options: Sequence[object]
+    sends_packets: bool = True
 
 
 def run(
@@ -38,28 +40,32 @@ def run(
 ) -> Child:
     """Fill `board`. Returns the emulator, whose last event says how long it took."""
     with ExitStack() as stack:
-        cell_file = plan.cell
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covsim-")))
+        cell_file, grants_at = plan.cell, f"ipc://{folder / 'grants'}"
         if isinstance(plan.cell, str):
-            cell_file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covsim-")), "cell.toml")
+            cell_file = folder / "cell.toml"
             cell_file.write_text(plan.cell)
         children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
 
-        # Each process binds a free port and says which. Nothing is sent until we subscribe to the truth.
+        # Each process binds a free port and says which, but the loop needs one endpoint that is known beforehand.
+        # Nothing is sent until we subscribe to the truth.
         emit = ("emit", cell, "--samples", ANY_LOCAL_PORT, "--blocks", plan.blocks, "--scored")
-        emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options)
+        closing = ("--grants", grants_at) if plan.sends_packets else ()
+        emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options, *closing)
         samples_at = emitter.events["ready"]["samples"]
         receive = ("run", cell, "--source", samples_at, "--reports", ANY_LOCAL_PORT)
         receiver = children.start("receiver", "receiver", *receive, *plan.receiver_options)
         reports_at = receiver.events["ready"]["reports"]
         reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
-        answer = ("feedback", cell, "--reports", reports_at, "--grants", ANY_LOCAL_PORT)
-        feedback = children.start("feedback stage", "receiver", *answer)
-        grants = stack.enter_context(Subscriber(feedback.events["ready"]["grants"], grant.TOPIC, unpack))
+        answer = ("feedback", cell, "--reports", reports_at, "--grants", grants_at)
+        children.start("feedback stage", "receiver", *answer)
+        grants = stack.enter_context(Subscriber(grants_at, grant.TOPIC, unpack))
         children.wait_until(lambda: reports.connections() > 0 and grants.connections() > 0)
+        deliveries = stack.enter_context(Subscriber(samples_at, loop.TOPIC, unpack))
         truths = stack.enter_context(Subscriber(samples_at, truth.TOPIC, truth.decode))
 
         ended: dict[Child, float] = {}
-        while board.blocks < plan.blocks or board.grants < board.reports or not board.is_scored:
+        while not board.is_complete(plan.blocks, plan.sends_packets):
             stop.wait(0.02)  # in batches, to leave the cores to the processes that are being timed
             children.check(may_finish=(emitter, receiver))
             while drawn := truths.receive(0):
@@ -68,15 +74,17 @@ def run(
                 board.add_report(received)
             while grants.receive(0):
                 board.grants += 1
+            while delivery := deliveries.receive(0):
+                board.deliveries.add(delivery)
             on_progress(board.blocks, plan.blocks)
 
             for child in (emitter, receiver):
                 if child.has_ended():
                     ended.setdefault(child, time.monotonic())
             settled = [child for child, at in ended.items() if time.monotonic() - at > _LAST_MESSAGES_S]
-            if settled and (board.drawn < plan.blocks or settled == [receiver]):
+            if settled and board.drawn < plan.blocks:
                 raise settled[0].failure()
-            if receiver in settled:
+            if len(settled) == 2:
                 board.lose_until(plan.blocks)
                 break
         children.wait_until(lambda: "finished" in emitter.events, may_finish=(emitter, receiver))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from emulator.access.deliveries import Deliveries
 from emulator.scene import Truth
 from emulator.scoring import Errors, Rate, count_errors, hits, rates
 from receiver.wire.report import Report
@@ -14,7 +15,7 @@ class Scoreboard:
 
     def __init__(self, devices: int) -> None:
         self.drawn = self.blocks = self.lost_blocks = self.saturated_blocks = self.reports = self.grants = 0
-        self._devices = devices
+        self._devices, self.deliveries = devices, Deliveries()
         self._truths: dict[int, Truth] = {}
         self._unscored: dict[int, Report] = {}
         self._errors: list[Errors] = []
@@ -44,9 +45,9 @@ class Scoreboard:
             self._truths.pop(lost, None)
             self.blocks, self.lost_blocks = lost + 1, self.lost_blocks + 1
 
-    @property
-    def is_scored(self) -> bool:
-        return not self._unscored
+    def is_complete(self, blocks: int, with_deliveries: bool) -> bool:
+        is_answered = self.grants >= self.reports and self.deliveries.blocks >= blocks * with_deliveries
+        return self.blocks >= blocks and is_answered and not self._unscored
 
     def _score(self, block: int) -> None:
         if block in self._truths and block in self._unscored:
@@ -83,6 +84,7 @@ class Scoreboard:
             "silent_trials": false_alarm.trials,
             "latency_ms": self._percentiles(),
             **self._rms(),
+            **self.deliveries.as_object(),
         }
 
     def as_text(self) -> str:
@@ -98,6 +100,7 @@ class Scoreboard:
                 f"False alarms  {_describe(false_alarm, 'silent')}",
                 *([f"RMS error     {', '.join(errors)}"] if errors else []),
                 f"Latency, ms   {latency or 'none'}",
+                *self.deliveries.as_lines(),
             ]
         )
 

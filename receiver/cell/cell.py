@@ -17,7 +17,7 @@ from pydantic import Field, ValidationError
 
 from receiver.cell import levels
 from receiver.cell.preambles import check, derive, read
-from receiver.cell.tables import Detection, Frame, Positive, Radio, Recipe, Table, explain
+from receiver.cell.tables import Detection, Frame, Granting, Positive, Radio, Recipe, Table, explain
 from receiver.cell.text import read_text
 from receiver.errors import UserError
 
@@ -35,6 +35,7 @@ class Settings(Table):
     frame: Frame = Frame()
     detector: Detection = Detection()
     radio: Radio = Radio()
+    grant: Granting = Granting()
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -190,6 +191,11 @@ class Cell:
     def radio(self) -> Radio:
         """The `[radio]` table."""
         return self.settings.radio
+
+    @property
+    def grant(self) -> Granting:
+        """The `[grant]` table."""
+        return self.settings.grant
 
     @property
     def fingerprint(self) -> str:

@@ -12,6 +12,7 @@ Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
+MAX_PILOTS = 2047
 
 
 class Table(BaseModel):
@@ -98,6 +99,14 @@ class Radio(Table):
     @property
     def is_off_grid(self) -> bool:
         return self.fractional_delay or self.max_frequency_offset_hz > 0
+
+
+class Granting(Table):
+    """`[grant]`: phase 2, on which the feedback stage and the devices must agree."""
+
+    code: Literal["set", "hash"] = "set"
+    pilots: Annotated[int, Field(ge=1, le=MAX_PILOTS)] | None = None  # None: as many as there are devices to grant
+    deadline: Annotated[int, Field(ge=1, le=10_000)] = 32  # periods
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> str:

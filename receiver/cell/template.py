@@ -39,6 +39,11 @@ method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" ar
 # false_alarm = 1e-3  # the default: a ceiling for each silent device and block
 # threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
 # levels = "levels.txt"  # each device's SNR in dB, one a line, if you know them
+
+[grant]
+code = "set"  # "hash" is shorter in a large cell, but a missed device then collides
+# pilots = 100  # orthogonal ones. Default: as many as there are devices to grant
+# deadline = 32  # periods after its preamble for which a device waits for its grant
 """
 
 # What each preset sets, of the keys that the template leaves commented out.

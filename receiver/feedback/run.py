@@ -32,9 +32,9 @@ def run(cell: Cell, reports: str, grants: str, stop: threading.Event) -> None:
             if stop.is_set():
                 return
         events.info("ready", reports=reports, grants=publisher.endpoint)
-        granted = 0
+        granted, scheduler = 0, grant.Scheduler(cell)
         while not stop.is_set():
             if received := subscriber.receive():
-                publisher.send(pack(grant.TOPIC, grant.of_report(received)))
+                publisher.send(pack(grant.TOPIC, scheduler.grant(received)))
                 granted += 1
         events.info("finished", grants=granted, malformed=subscriber.malformed)

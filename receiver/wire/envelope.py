@@ -1,5 +1,6 @@
 """What every message shares: a topic, then a msgpack map with a version."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -38,3 +39,10 @@ def field(fields: object, key: str, kind: type[Value], default: Value | None = N
     if type(value) is not kind:
         raise MalformedError(f'its "{key}" is missing or not of type {kind.__name__}')
     return value
+
+
+def number(fields: Mapping[str, Any], key: str) -> float:
+    value = fields.get(key)
+    if type(value) not in (int, float) or not math.isfinite(fields[key]):
+        raise MalformedError(f'its "{key}" is missing or not a finite number')
+    return float(fields[key])

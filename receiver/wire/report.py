@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 
 from receiver.cell import Cell
 from receiver.framing import Block, Lost
-from receiver.wire.envelope import VERSION, MalformedError, field, unpack
+from receiver.wire.envelope import VERSION, MalformedError, field, number, unpack
 
 if TYPE_CHECKING:
     from receiver.detection import Detections
@@ -91,8 +91,11 @@ def decode(frames: Sequence[bytes]) -> Report:
     field(fields, "block", int)
     fields["count"] = field(fields, "count", int, 1)
     if field(fields, "status", str) == "ok":
-        for detection in field(fields, "detections", list):
-            field(detection, "device", int)
-            if type(detection.get("delay")) not in (int, float):
-                raise MalformedError('a detection\'s "delay" is missing or not a number')
+        detections = field(fields, "detections", list)
+        devices = {field(detection, "device", int) for detection in detections}
+        if len(devices) < len(detections) or min(devices, default=0) < 0:
+            raise MalformedError("it names a device twice, or one below 0")
+        for detection in detections:
+            for key in {"delay"} | {"snr_db"} & detection.keys():
+                number(detection, key)
     return cast(Report, fields)

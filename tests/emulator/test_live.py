@@ -18,6 +18,10 @@ def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
     assert (summary["active_trials"], summary["silent_trials"]) == (1800, 2200)
     assert summary["miss_rate"] < 0.005  # 0.0005 and 0.0005 are expected
     assert summary["false_alarm_rate"] < 0.005
+    assert (summary["collision_rate"], summary["late_grants"], summary["first_attempts"]) == (0, 0, 1800)
+    assert summary["delivered_rate"] >= 0.97
+    assert 195 < summary["grant_bits"] < 207
+    assert -14.5 < summary["channel_nmse_db"] < -13
     assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"]
     logged = [json.loads(line)["block"] for line in (tmp_path / "log.jsonl").read_text().splitlines()]
     assert logged == list(range(20))

@@ -21,7 +21,7 @@ def test_the_samples_have_the_models_covariance(cell):
 @pytest.mark.parametrize("frame", [{}, {"period": 90, "offset": 200}])
 def test_chunks_straddle_blocks_and_frame_back_into_them(cell, frame):
     scene = Scene(cell.replace(frame=frame), 5, 0)
-    stream, framer = list(chunks(scene, "s", 6, lambda *_: None)), Framer(scene.cell)
+    stream, framer = list(chunks(scene, "s", 6)), Framer(scene.cell)
     assert scene.cell.period % len(stream[0].samples)
     blocks = [block.samples for chunk in stream for block in framer.push(chunk)]
     assert np.var(np.subtract(blocks, [scene.draw(n)[0] for n in range(6)])) == pytest.approx(2 * 4.074, rel=0.1)

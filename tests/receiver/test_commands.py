@@ -10,6 +10,7 @@ from scipy.io import loadmat
 
 from emulator.scene import Scene
 from receiver import Cell
+from receiver.feedback import decode
 from receiver.framing import Chunk
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack, unpack
@@ -128,10 +129,9 @@ def test_feedback_gives_each_device_its_own_pilot(start, sender, cell_file):
         sender.send(pack(report.TOPIC, {"stream": "s", "block": 9, "status": "ok", "detections": detections}))
         while (granted := receive(grants))["block"] != 9:
             pass
-    assert granted["assignments"] == [
-        {"device": 3, "pilot": 0, "timing_advance": 2},
-        {"device": 17, "pilot": 1, "timing_advance": 0},
-    ]
+    decoded = [decode(Cell.load(cell_file), granted["bits"], device) for device in (3, 17, 4)]
+    assert [own and (own.pilot, own.timing_advance) for own in decoded] == [(0, 2), (1, 0), None]
+    assert [(each["device"], each["pilot"]) for each in granted["assignments"]] == [(3, 0), (17, 1)]
     feedback.process.terminate()
     assert "malformed=1" in feedback.succeeds().stderr
 

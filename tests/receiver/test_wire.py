@@ -77,9 +77,9 @@ def test_a_report_without_sound_detections_is_malformed(detections):
         report.decode(pack(b"report", {"stream": "s", "block": 0, "status": "ok", "detections": detections}))
 
 
-def test_a_lost_blocks_grant_says_so():
+def test_a_lost_blocks_grant_says_so(cell):
     lost = {"stream": "s", "block": 4, "count": 2, "status": "overload"}
-    assert grant.of_report(lost) == lost
+    assert grant.Scheduler(cell).grant(lost) == lost
 
 
 @pytest.mark.parametrize("endpoint", [ANY_PORT, "ipc://taken"])

@@ -18,7 +18,7 @@ def aligned(tmp_path):
     """What `covrx align` prints for a scene whose first samples are cut off."""
 
     def aligned(scene, blocks, cut):
-        samples = np.concatenate([chunk.samples for chunk in chunks(scene, "s", blocks, lambda *_: None)])
+        samples = np.concatenate([chunk.samples for chunk in chunks(scene, "s", blocks)])
         samples[cut:].astype("<c8").tofile(tmp_path / "air.cf32")
         return align(scene.cell, [str(tmp_path / "air.cf32")], Hints(), 200, None)
 

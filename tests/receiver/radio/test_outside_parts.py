@@ -71,7 +71,7 @@ def test_a_cell_made_by_gnu_radio_is_aligned_and_detected(sdr_cell, blocks, star
 def test_measured_channels(sdr_cell, blocks):
     channels = Channels.load(shared("radio/measured/techtile_920MHz_42ant.npz"))
     scene = Scene(sdr_cell, 60, 1, False, Propagation(20, channels=channels), Frontend(dc_db=20))
-    samples = np.concatenate([chunk.samples for chunk in chunks(scene, "s", blocks, lambda *_: None)])
+    samples = np.concatenate([chunk.samples for chunk in chunks(scene, "s", blocks)])
     check("Measured channels", [scene.truth(n) for n in range(blocks)], detect_all(sdr_cell, samples))
 
 
@@ -88,7 +88,7 @@ def test_a_real_receivers_noise(sdr_cell, blocks):
     loud = sdr_cell.replace(edge_snr_db=93.9, noise_power=level * 1e-10)  # the same signal, without its own noise
     scene = Scene(sdr_cell, 60, 1, False, Propagation(20))
     silent = Scene(loud, 60, 1, False, Propagation(20), Frontend(dc_db=20))
-    signal = np.concatenate([chunk.samples for chunk in chunks(silent, "s", blocks, lambda *_: None)])
+    signal = np.concatenate([chunk.samples for chunk in chunks(silent, "s", blocks)])
     check("NB-IoT noise", [scene.truth(n) for n in range(blocks)], detect_all(sdr_cell, signal + noise))
 
 

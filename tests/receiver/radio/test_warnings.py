@@ -20,7 +20,7 @@ class SceneSource(Source):
     live = False
 
     def __init__(self, scene, blocks, spoil):
-        self.chunks = (replace(c, samples=spoil(c.samples)) for c in chunks(scene, "s", blocks, lambda *_: None))
+        self.chunks = (replace(c, samples=spoil(c.samples)) for c in chunks(scene, "s", blocks))
 
     def read(self):
         return next(self.chunks)

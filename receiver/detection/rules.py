@@ -19,7 +19,7 @@ _UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly sil
 _DOUBTFUL_SHARE = 0.2  # the same for Σ p·(1 - p), where devices have probabilities
 _LOAD_PER_ANTENNA = 0.2  # devices for each row, beyond which a descent can end in a wrong minimum that looks clean
 _FOREIGN_EXCESS = 0.8  # what the fit leaves over is then too alike at the antennas to be their noise
-_SEARCHED_SHARE = 0.13  # as _UNDECIDED_SHARE, after a search, which passes the rest of a crowd off as noise
+_SEARCHED_SHARE, _SEARCHED_STRETCH = 0.13, 0.9  # as _UNDECIDED_SHARE and _CROWDED_STRETCH, off the grid
 _FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
 
 
@@ -44,13 +44,9 @@ def fitted_line(null: Null, false_alarm: float) -> float:
 def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: float) -> Verdict:
     """ln(r/line), for the line that a silent device reaches with probability `false_alarm` at most."""
     ratio = np.where(fit.power > 0, fit.ratio, 0.0)
-    base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
-    saturated = _is_saturated(fit, ratio, base, crowding, len(factor), null)
-    stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
-    # With few antennas the far tail is heavier than a stretch makes it, most where the fit may have gone astray.
-    astray = (1.0 if saturated else 0.15) if fit.probability is None else fit.sweeps / MAX_ITERATIONS
-    heaviness = 0.7 * astray / null.antennas
-    stretch *= math.pow(max(1e-3 / false_alarm, 1), heaviness)
+    base, centre, stretch, saturated = (_after_search if null.spans else _on_grid)(
+        fit, ratio, factor, null, false_alarm
+    )
     line, strict = (centre + (base(rate) - centre) * stretch for rate in (false_alarm, false_alarm * _FAR_FEWER))
 
     # A device at half its nominal power has r = (1 + γq/2)·Gamma(M)/M, with q = (r - 1)/γ as it was fitted.
@@ -62,8 +58,36 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     return Verdict(margins, saturated, null.excess > min(_FOREIGN_EXCESS, 0.3 * null.antennas))
 
 
+# The line of a rate in an uncrowded block, the r from which it is stretched, the stretch, and saturation.
+_Line = tuple[Callable[[float], float], float, float, bool]
+
+
+def _after_search(fit: Fit, ratio: Reals, factor: Matrix, null: Null, false_alarm: float) -> _Line:
+    """A search passes the part of a crowd that it cannot resolve off as noise, and leaves some of it undecided."""
+    rows, root = len(factor), math.sqrt(null.antennas)
+    load, plain = (float(np.count_nonzero(ratio > null.line(rate))) / rows for rate in (0.03, 1e-6))
+    undecided = max(load - plain - 0.03 * max(len(ratio) / rows - 2, 0), 0)
+    alike = math.log1p(correlation(fit.x, factor, null.antennas))
+    crowding = (9.2 * load / root + 26 * alike + 5 * undecided) / null.antennas + 5.3 * undecided / root
+    stretch = math.exp(min(crowding * max(1 + 0.25 * math.log10(1e-3 / false_alarm), 0.75), 20))
+    saturated = undecided > _SEARCHED_SHARE + 2 / rows or (crowding > _SEARCHED_STRETCH and load > 0.3)
+    if fit.probability is None:
+        return lambda rate: fitted_line(null, rate), 1.0, stretch, saturated
+    return null.line, null.mean, stretch, saturated
+
+
+def _on_grid(fit: Fit, ratio: Reals, factor: Matrix, null: Null, false_alarm: float) -> _Line:
+    base, centre, crowding = (_likelihood_law if fit.probability is None else _cavity_law)(fit, ratio, factor, null)
+    saturated = _is_saturated(fit, ratio, base, crowding, len(factor), null.antennas)
+    stretch = math.exp(min(max(crowding, 0) + 2 * min(max(crowding - _CROWDED_STRETCH, 0), 0.5), 20))
+    # With few antennas the far tail is heavier than a stretch makes it, most where the fit may have gone astray.
+    astray = (1.0 if saturated else 0.15) if fit.probability is None else fit.sweeps / MAX_ITERATIONS
+    heaviness = 0.7 * astray / null.antennas
+    return base, centre, stretch * math.pow(max(1e-3 / false_alarm, 1), heaviness), saturated
+
+
 def _is_saturated(
-    fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int, null: Null
+    fit: Fit, ratio: Reals, base: Callable[[float], float], crowding: float, rows: int, antennas: int
 ) -> bool:
     likely = np.count_nonzero(ratio > base(0.03)) - 0.03 * len(ratio)
     undecided = float(likely - np.count_nonzero(ratio > base(1e-6)))
@@ -71,13 +95,12 @@ def _is_saturated(
         if fit.sweeps == MAX_ITERATIONS:
             return True
         undecided = max(undecided, float(fit.probability[ratio < base(1e-3)].sum()))
-    elif likely > _LOAD_PER_ANTENNA * null.antennas * rows:
+    elif likely > _LOAD_PER_ANTENNA * antennas * rows:
         return True
-    most = _SEARCHED_SHARE * rows + 2 if null.spans else _UNDECIDED_SHARE * rows
-    return bool(undecided > most or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
+    return bool(undecided > _UNDECIDED_SHARE * rows or (crowding > _CROWDED_STRETCH and likely > 0.3 * rows))
 
 
-# The line of a rate in an uncrowded block, the r from which crowding stretches it, and ln(stretch).
+# As a _Line's first two, and ln(stretch).
 _Law = tuple[Callable[[float], float], float, float]
 
 

@@ -129,6 +129,7 @@ def emit(
         Publisher(samples) as publisher,
         Subscriber(grants, grant.TOPIC, grant.read) if grants else nullcontext() as fed,
     ):
+        scene.draw(0)  # loads what the waveform needs, or the first blocks would leave late and all at once
         events.info("ready", samples=publisher.endpoint, waiting_for="a receiver")
         emitter = Emitter(scene, publisher, fed, stop)
         if emitter.wait_for_listeners(scored):

@@ -30,6 +30,10 @@ class Framer:
         self._parts: list[NDArray[Any]] = []  # its window so far, which ends at `_stop`
         self._stop = 0  # the index after the last sample seen
         self._arrival = Arrival()
+        if self._margin:  # so that the first block does not wait for the filter to be made
+            matched.symbols(
+                cell, np.zeros((cell.block_samples + 2 * self._margin, 1)), self._margin, cell.block_length
+            )
 
     @property
     def ignored_chunks(self) -> int:

@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: live test lint lock
+.PHONY: live test lint lock fuzz soak
 
 live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+fuzz: .venv/.dev
+	COVRX_HYPOTHESIS=fuzz $(BIN)/pytest -n 2 tests/receiver/test_fuzz.py $(ARGS)
+
+soak: .venv/.dev
+	$(BIN)/python -m tests.soak $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

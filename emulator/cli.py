@@ -28,6 +28,7 @@ def live(
     rate: BlockRate = 25.0,
     workers: Annotated[int, Option(min=1, help="Blocks that the receiver detects at once.")] = 1,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append the reports here.")] = None,
+    monitor: Annotated[bool, Option("--monitor", help="Also serve the monitor's page.")] = False,
     as_json: Json = False,
 ) -> None:
     """Run the emulator, the receiver and the feedback stage as three processes, and score the whole protocol."""
@@ -39,12 +40,8 @@ def live(
 
     scene = options.scene(active)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
-    plan = Plan(
-        options.cell or options.cell_text(),
-        blocks,
-        emitter_options,
-        ["--workers", workers, *([f"--log={log}"] if log else [])],
-    )
+    receiver_options = ["--workers", workers, *([f"--log={log}"] if log else [])]
+    plan = Plan(options.cell or options.cell_text(), blocks, emitter_options, receiver_options, has_monitor=monitor)
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
         f" method {scene.cell.detector.method}: {blocks} blocks at {rate:g} a second"

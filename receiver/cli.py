@@ -1,9 +1,10 @@
 """The `covrx` command. Each command imports what it needs, so that `--help` is quick."""
 
+import json
 import os
 import threading
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -24,6 +25,10 @@ Format = Annotated[
 ]
 AntennaAxis = Annotated[int | None, Option(min=0, max=2, help="Of a .npy or .mat array whose shape does not tell.")]
 Variable = Annotated[str | None, Option(metavar="NAME", help="Of a .mat file that holds several.")]
+
+
+def _seconds(help: str) -> Any:
+    return Option(min=0, max=1e9, metavar="SECONDS", help=help)
 
 
 @app.command()
@@ -84,9 +89,9 @@ def init(
     terminal.write_files(dict(files), force)
 
 
-def _begin(cell_file: Path) -> tuple[threading.Event, "Cell"]:
+def _begin(cell_file: Path, deadline_s: float | None = None) -> tuple[threading.Event, "Cell"]:
     """What comes before the slow imports: signals are caught, and a mistake in the cell file is told."""
-    stop = terminal.stop_on_signal()
+    stop = terminal.stop_on_signal(deadline_s)
     terminal.show_events()
     from receiver.cell import Cell
 
@@ -105,31 +110,52 @@ def run(
     ],
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")] = None,
+    log_max_mb: Annotated[
+        float | None, Option(min=0.001, max=1e9, help="Rotate the log at this size.  [default: never]")
+    ] = None,
+    log_keep: Annotated[int | None, Option(min=1, max=1000, help="Rotated logs to keep.  [default: 10]")] = None,
+    http: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Serve /metrics and /health at this PORT or HOST:PORT.")
+    ] = None,
+    max_silence: Annotated[float, _seconds("Fail /health after this long without samples.")] = 3.0,
     record: Annotated[Path | None, Option(metavar="NAME", help="Save the samples as SigMF.")] = None,
     workers: Annotated[
         int | None, Option(min=1, help="Blocks to detect at once.  [default: 1 live; for a file or a cluster, all]")
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Detect on this Dask cluster.")] = None,
     follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
-    max_wait: Annotated[
-        float, Option(min=0, metavar="SECONDS", help="Shed blocks once one has waited this long.")
-    ] = 1.0,
+    max_wait: Annotated[float, _seconds("Shed blocks once one has waited this long.")] = 1.0,
+    drain: Annotated[float, _seconds("Exit this long after SIGTERM or Ctrl-C, at the latest.")] = 5.0,
     datatype: Format = None,
     antenna_axis: AntennaAxis = None,
     variable: Variable = None,
 ) -> None:
     """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
-    stop, described = _begin(cell)
+    stop, described = _begin(cell, drain)
+    from receiver.log.writer import Rotation
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
+    if (log_max_mb and not log) or (log_keep and not log_max_mb):
+        raise UserError("--log-keep needs --log-max-mb, which needs --log")
     if log and log.exists():
         inputs = [path for path in (cell, *map(Path, source)) if os.path.exists(path)]  # noqa: PTH110 (never raises)
         if ".sigmf" in log.name or any(map(log.samefile, inputs)):
             raise UserError(f"--log would append to {log}, which is no log: choose another name")
     hints = Hints(datatype, antenna_axis, variable)
     options = Options(
-        hints, workers, scheduler, reports=reports, log=log, record=record, follow=follow, max_wait_s=max_wait
+        hints,
+        workers,
+        scheduler,
+        reports=reports,
+        log=log,
+        rotation=Rotation(round(1e6 * log_max_mb), log_keep or 10) if log_max_mb else None,
+        record=record,
+        follow=follow,
+        max_wait_s=max_wait,
+        http=http,
+        max_silence_s=max_silence,
+        drain_s=drain,
     )
     run(described, source, options, stop)
 
@@ -193,6 +219,60 @@ def feedback(
     from receiver.feedback.run import run
 
     run(described, reports, grants, stop)
+
+
+@app.command()
+def monitor(
+    reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Where the receiver publishes reports.")] = None,
+    log: Annotated[Path | None, Option(metavar="FILE", help="Or a log, which is followed as it grows.")] = None,
+    http: Annotated[str, Option(metavar="ADDRESS", help="Serve the page at this PORT or HOST:PORT.")] = "8550",
+    cell: Annotated[Path | None, Option(metavar="FILE", help="For axes that span the whole cell.")] = None,
+    history: Annotated[int, Option(min=1, max=100_000, help="The latest reports to hold.")] = 2000,
+) -> None:
+    """Serve one page that shows live reports, or a log."""
+    stop = terminal.stop_on_signal()
+    terminal.show_events()
+    if not (source := reports or log) or (reports and log):
+        raise UserError("give the monitor either --reports ENDPOINT or --log FILE")
+    from receiver.cell import Cell
+    from receiver.monitor.run import run
+
+    run(source, Cell.load(cell) if cell else None, http, history, stop)
+
+
+@app.command()
+def summary(
+    logs: Annotated[list[Path], Argument(metavar="LOG…", help="In any order, plain or gzipped.")],
+    device: Annotated[list[str] | None, Option(metavar="3,10-19", help="Only these devices.")] = None,
+    since: Annotated[
+        str | None, Option(metavar="TIME", help="Such as 2026-01-05T10:00, in UTC unless it says.")
+    ] = None,
+    until: Annotated[str | None, Option(metavar="TIME", help="Not included.")] = None,
+    table: Annotated[
+        Path | None, Option("--csv", metavar="FILE", help="Write a row a device; - for stdout.")
+    ] = None,
+    detections: Annotated[
+        Path | None, Option("--detections-csv", metavar="FILE", help="Write a row a detection; - for stdout.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Give the totals of some logs, and a table of their devices."""
+    terminal.show_events()
+    from receiver.monitor.summary import Filter, as_text, summarise
+
+    result = summarise(logs, Filter.parse(device or [], since, until), table, detections)
+    if Path("-") not in (table, detections):
+        terminal.write_data(f"{json.dumps(result) if as_json else as_text(result)}\n".encode())
+
+
+@app.command()
+def keys(names: Annotated[list[Path], Argument(metavar="NAME…", help="Such as keys/receiver.")]) -> None:
+    """Make a CURVE key pair for each name: NAME.key to hand out, and NAME.key_secret to keep."""
+    from receiver import progress
+    from receiver.wire.keys import make
+
+    for name in names:
+        progress.say("Wrote {} and {}".format(*make(name)))
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """How both commands behave in a terminal: data on stdout, events on stderr, one line for a mistake."""
 
 import os
+import select
 import signal
 import sys
 import threading
@@ -97,14 +98,26 @@ def show_events() -> None:
     )
 
 
-def stop_on_signal() -> threading.Event:
-    """An event that Ctrl-C or SIGTERM sets, so that work in hand can finish. A second signal exits at once."""
+def stop_on_signal(deadline_s: float | None = None) -> threading.Event:
+    """An event that Ctrl-C or SIGTERM sets, so that work in hand can finish.
+
+    A second signal exits at once, and so does the deadline.
+    """
     stop = threading.Event()
+
+    def give_up() -> None:
+        if select.select([], [sys.stderr], [], 0)[1]:  # it may be what is stuck
+            os.write(sys.stderr.fileno(), f"covrx: gave up draining after {deadline_s:g} s\n".encode())
+        os._exit(1)
 
     def handle(number: int, _: FrameType | None) -> None:
         if stop.is_set():
             os._exit(128 + number)
         stop.set()
+        if deadline_s is not None:
+            timer = threading.Timer(deadline_s, give_up)
+            timer.daemon = True
+            timer.start()
 
     def exit_with_parent() -> None:
         os.read(sys.stdin.fileno(), 1)

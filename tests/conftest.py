@@ -6,10 +6,13 @@ from hypothesis import settings
 from receiver import Cell
 from receiver.cell.template import cell_text
 from receiver.cell.template import paper_cell as load_paper_cell
-from tests.processes import Command
+from receiver.wire import iq
+from receiver.wire.sockets import Publisher
+from tests.processes import ANY_PORT, TIMEOUT_S, Command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+settings.register_profile("fuzz", max_examples=30_000, deadline=None)
+settings.load_profile(os.environ.get("COVRX_HYPOTHESIS", "seeded"))
 
 
 def pytest_addoption(parser):
@@ -61,6 +64,25 @@ def start(tmp_path):
     yield start
     for command in started:
         command.close()
+
+
+@pytest.fixture
+def sender():
+    with Publisher(ANY_PORT) as publisher:
+        yield publisher
+
+
+@pytest.fixture
+def start_receiver(start, sender, cell_file):
+    """Starts `covrx run` on the samples of `sender`."""
+
+    def start_receiver(*arguments, **options):
+        receiver = start("covrx", "run", "--cell", cell_file, "--source", sender.endpoint, *arguments, **options)
+        receiver.says("ready")
+        assert sender.has_subscriber(iq.TOPIC, TIMEOUT_S)
+        return receiver
+
+    return start_receiver
 
 
 @pytest.fixture

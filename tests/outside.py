@@ -1,5 +1,6 @@
 """What some tests need from outside the project. Without it they are skipped, and say so."""
 
+import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -29,3 +30,9 @@ def system_module(module, package):
     if not (path := _system_module(module)):
         pytest.skip(f"Debian's {package} is not installed")
     return Path(path)
+
+
+def program(name, package):
+    if not (path := shutil.which(name)):
+        pytest.skip(f"{name}, of Debian's {package}, is not installed")
+    return path

@@ -4,6 +4,9 @@ import re
 import subprocess
 import sys
 import threading
+import time
+import urllib.error
+import urllib.request
 from pathlib import Path
 
 TIMEOUT_S = 180  # long enough to compile the kernels on a busy machine
@@ -69,6 +72,31 @@ class Command:
     def close(self):
         self.process.kill()
         self.wait()
+
+
+def eventually(condition):
+    """For what announces itself by no event. Returns the condition's first true value."""
+    deadline = time.monotonic() + TIMEOUT_S
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return value
+
+
+def get(url, **headers):
+    """The status and the text, past any proxy."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(urllib.request.Request(url, headers=headers), timeout=TIMEOUT_S) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
+
+
+def metrics(url):
+    lines = [line.rsplit(" ", 1) for line in get(f"{url}/metrics")[1].splitlines() if not line.startswith("#")]
+    return {name: float(value) for name, value in lines}
 
 
 def receive(subscriber):

@@ -17,8 +17,8 @@ from emulator.live.summary import Scoreboard
 from emulator.scene import Scene
 from receiver.detection import Detector
 from receiver.framing import Chunk
+from receiver.log.writer import ReportLog
 from receiver.service.job import Job, Outcome, Work
-from receiver.service.log import ReportLog
 from receiver.service.pipeline import Output, Pipeline
 from receiver.sources import Source
 from receiver.wire import iq, report

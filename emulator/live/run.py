@@ -29,6 +29,7 @@ class Plan:
     emitter_options: Sequence[object]
     receiver_options: Sequence[object]
     sends_packets: bool = True
+    has_monitor: bool = False
 
 
 def run(
@@ -59,6 +60,9 @@ def run(
         reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
         answer = ("feedback", cell, "--reports", reports_at, "--grants", grants_at)
         children.start("feedback stage", "receiver", *answer)
+        if plan.has_monitor:
+            monitor = children.start("monitor", "receiver", "monitor", cell, "--reports", reports_at, "--http", 0)
+            say(f"The monitor is at {monitor.events['ready']['url']} for as long as this runs")
         grants = stack.enter_context(Subscriber(grants_at, grant.TOPIC, unpack))
         children.wait_until(lambda: reports.connections() > 0 and grants.connections() > 0)
         deliveries = stack.enter_context(Subscriber(samples_at, loop.TOPIC, unpack))

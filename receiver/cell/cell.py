@@ -17,7 +17,19 @@ from pydantic import Field, ValidationError
 
 from receiver.cell import levels
 from receiver.cell.preambles import check, derive, read
-from receiver.cell.tables import Detection, Frame, Granting, Positive, Radio, Recipe, Table, explain
+from receiver.cell.tables import (
+    MAX_DEVICES,
+    MAX_NUMBERS,
+    MAX_ROWS,
+    Detection,
+    Frame,
+    Granting,
+    Positive,
+    Radio,
+    Recipe,
+    Table,
+    explain,
+)
 from receiver.cell.text import read_text
 from receiver.errors import UserError
 
@@ -63,7 +75,13 @@ class Cell:
             settings = Settings.model_validate({**plain, "preambles": recipe})
         except ValidationError as error:
             raise UserError(explain(error, Settings)) from None
-        array = derive(**settings.preambles.model_dump()) if settings.preambles else check(np.asarray(preambles))
+        if settings.preambles:
+            _check_size(settings, settings.preambles.devices, settings.preambles.length)
+            array = derive(**settings.preambles.model_dump())
+        else:
+            if len(shape := np.shape(preambles)) == 2:  # type: ignore[arg-type]
+                _check_size(settings, *shape)
+            array = check(np.asarray(preambles))
         array.flags.writeable = False
         object.__setattr__(self, "preambles", array)
         object.__setattr__(self, "levels_db", None if levels_db is None else levels.check(levels_db, len(array)))
@@ -82,7 +100,7 @@ class Cell:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a cell file."""
         path = Path(path)
-        text = read_text(path)
+        text = read_text(path, most_mib=1)
         try:
             keys = tomllib.loads(text)
             table = keys.pop("preambles", None)
@@ -92,7 +110,7 @@ class Cell:
             if isinstance(detector, dict) and isinstance(detector.get("levels"), str):
                 keys["levels_db"] = levels.read(path.parent / detector["levels"])
             return cls(_read_preambles(table, path.parent) if "file" in table else table, **keys)
-        except tomllib.TOMLDecodeError as error:
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise UserError(f"{path} is not valid TOML: {error}") from None
         except UserError as error:
             raise UserError(f"{path}: {error}") from None
@@ -207,6 +225,20 @@ class Cell:
     def __repr__(self) -> str:
         names = ("devices", "length", "antennas", "max_delay", "edge_snr_db", "noise_power")
         return f"Cell({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+
+def _check_size(settings: Settings, devices: int, length: int) -> None:
+    radio, rows = settings.radio, length + settings.max_delay
+    variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length, 1)
+    for what, size, most in [
+        ("the devices", devices, MAX_DEVICES),
+        ("length + max_delay", rows, MAX_ROWS),
+        ("devices times (length + max_delay)", devices * rows, MAX_NUMBERS),
+        ("the symbols of all preambles at every frequency searched", devices * rows * variants, MAX_NUMBERS),
+        ("a block's samples times the antennas", rows * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),
+    ]:
+        if size > most:
+            raise UserError(f"the cell is too large: {what} must be at most {most:,}, not {size:,.0f}")
 
 
 def _exact(value: float) -> Fraction:

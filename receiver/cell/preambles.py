@@ -31,10 +31,9 @@ def derive(devices: int, length: int, kind: Kind, seed: int) -> NDArray[np.compl
 
 
 def read(path: Path) -> NDArray[np.generic]:
-    """The array in a `.npy` file."""
+    """The array in a `.npy` file. It is mapped, so that its size can be refused before it is read."""
     try:
-        with path.open("rb") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+        return np.asarray(np.lib.format.open_memmap(path, "r"))
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, EOFError):

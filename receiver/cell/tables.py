@@ -8,11 +8,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from receiver.cell.preambles import Kind
 
 Method = Literal["fast-bcd", "bcd", "cde", "bayes"]
-Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
+MAX_DEVICES = 10**6
+MAX_ROWS = 4096  # symbols in a block
+MAX_NUMBERS = 10**8  # in any one array that a cell needs
 
 
 class Table(BaseModel):
@@ -24,14 +26,14 @@ class Table(BaseModel):
 class Recipe(Table):
     """`[preambles]`, where they come from a seed."""
 
-    devices: Count
-    length: Count
+    devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
+    length: Annotated[int, Field(ge=1, le=MAX_ROWS)]
     kind: Kind = "gaussian"
     seed: Annotated[int, Field(ge=0)] = 1
 
     @model_validator(mode="after")
     def _fits_in_memory(self) -> Self:
-        if self.devices * self.length > 10**8:
+        if self.devices * self.length > MAX_NUMBERS:
             raise ValueError("preambles.devices times preambles.length must be at most 100,000,000")
         return self
 
@@ -40,7 +42,7 @@ class Frame(Table):
     """`[frame]`: where blocks lie in the stream, in samples."""
 
     period: Annotated[float, Field(ge=1, le=2**48)] | None = None
-    offset: Annotated[int, Field(ge=0)] = 0
+    offset: Annotated[int, Field(ge=0, lt=2**62)] = 0
 
 
 class Detection(Table):

@@ -7,11 +7,15 @@ from pathlib import Path
 from receiver.errors import UserError
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_mib: int = 64) -> str:
     try:
-        return decode_text(path.read_bytes())
+        with path.open("rb") as file:
+            data = file.read((most_mib << 20) + 1)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > most_mib << 20:
+        raise UserError(f"{path} is over {most_mib} MiB: is it the right file?")
+    return decode_text(data)
 
 
 def decode_text(data: bytes) -> str:

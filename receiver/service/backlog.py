@@ -1,6 +1,8 @@
 """The blocks that wait for a worker."""
 
+import math
 import threading
+import time
 from collections import deque
 from dataclasses import replace
 
@@ -19,9 +21,12 @@ class Backlog:
         self._lost: deque[Lost] = deque()  # all older than anything in `_waiting`
         self._waiting: deque[Block | Lost] = deque()
         self._taken = 0
-        self._closed = False
+        self._closed, self._deadline = False, math.inf
         lock = threading.Lock()
         self._has_work, self._has_room = threading.Condition(lock), threading.Condition(lock)
+
+    def __len__(self) -> int:
+        return len(self._waiting)
 
     def put(self, piece: Block | Lost) -> None:
         with self._has_room:
@@ -34,8 +39,8 @@ class Backlog:
     def take(self) -> tuple[int, Block | Lost] | None:
         """The oldest piece, and its turn in the order of reports. None once closed and empty."""
         with self._has_work:
-            self._has_work.wait_for(lambda: self._lost or self._waiting or self._closed)
-            self._shed_if_behind()
+            while not (self._tidy() or self._closed):
+                self._has_work.wait()
             if not (self._lost or self._waiting):
                 return None
             piece = self._lost.popleft() if self._lost else self._waiting.popleft()
@@ -44,6 +49,11 @@ class Backlog:
             self._taken += 1
             return self._taken - 1, piece
 
+    def hurry(self, patience_s: float) -> None:
+        """Blocks that still wait after `patience_s` are not detected."""
+        with self._has_work:
+            self._deadline = min(self._deadline, time.monotonic() + patience_s)
+
     def close(self) -> None:
         """No more will come."""
         with self._has_work:
@@ -51,15 +61,27 @@ class Backlog:
             self._has_work.notify_all()
             self._has_room.notify_all()
 
+    def _tidy(self) -> bool:
+        """Whether there is a piece to take."""
+        self._shed_if_behind()
+        if time.monotonic() > self._deadline:
+            if not self._live:  # a file's blocks are still there, to be read another time
+                self._waiting.clear()
+                self._has_room.notify()
+            self._shed(0)
+        return bool(self._lost or self._waiting)
+
     def _shed_if_behind(self) -> None:
         """Shed all but the newest, so that the next report is fresh and not merely a little less stale."""
         if not self._live or len(self._waiting) < 2:
             return
         oldest = self._waiting[0]
         size = oldest.samples.nbytes * len(self._waiting) if isinstance(oldest, Block) else 0
-        if oldest.arrival.age_s() <= self._max_wait_s and size <= _MAX_LIVE_BYTES:
-            return
-        while len(self._waiting) > 1:
+        if oldest.arrival.age_s() > self._max_wait_s or size > _MAX_LIVE_BYTES:
+            self._shed(1)
+
+    def _shed(self, kept: int) -> None:
+        while len(self._waiting) > kept:
             piece = self._waiting.popleft()
             lost = piece if isinstance(piece, Lost) else Lost.of(piece, "overload")
             if self._lost and _continues(self._lost[-1], lost):

@@ -1,14 +1,17 @@
 """From a source to reports: one thread reads and frames, and workers detect and report in order."""
 
+import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import structlog
 
 from receiver.cell import Cell
 from receiver.detection.following import Levels
+from receiver.detection.symptoms import Symptom
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
 from receiver.service.job import Outcome, Work
@@ -22,6 +25,15 @@ Output = Callable[[Report], None]
 _FIRST_SILENCE_S = 3.0
 
 events = structlog.get_logger()
+
+
+class Vitals(NamedTuple):
+    silent_s: float | None  # since the last samples; None before the first
+    stuck_s: float  # for which blocks have waited with no report leaving
+    queue_depth: int
+    malformed: int
+    ignored_chunks: int
+    troubles: set[Symptom]
 
 
 class Pipeline:
@@ -45,13 +57,28 @@ class Pipeline:
         self._turn = 0
         self._blocks: Counter[str] = Counter()
         self._failed = False
+        self._heard: Arrival | None = None
+        self._moved = Arrival()  # when a report last left, or nothing waited
 
-    def run(self, workers: int, stop: threading.Event, follow: bool = False) -> dict[str, int]:
-        """Run until `stop` is set or, unless told to `follow`, the stream ends. Returns the totals."""
+    def vitals(self) -> Vitals:
+        """For any thread. It takes no lock, so that it answers when an output is stuck."""
+        silent_s, depth = self._heard.age_s() if self._heard else None, len(self._backlog)
+        skipped = self._source.malformed, self._framer.ignored_chunks
+        return Vitals(silent_s, self._moved.age_s() if depth else 0, depth, *skipped, self._watch.troubles)
+
+    def run(
+        self, workers: int, stop: threading.Event, follow: bool = False, drain_s: float = math.inf
+    ) -> dict[str, int]:
+        """Run until `stop` is set or, unless told to `follow`, the stream ends. Returns the totals.
+
+        Once `stop` is set, no block is begun after `drain_s`.
+        """
         with ThreadPoolExecutor(workers, "detect") as pool:
-            tasks = [pool.submit(self._work, stop) for _ in range(workers)]
+            tasks = [pool.submit(self._work, stop, drain_s) for _ in range(workers)]
             try:
                 for piece in self._read(stop, follow):
+                    if not len(self._backlog):
+                        self._moved = piece.arrival
                     self._backlog.put(piece)
             finally:
                 for piece in self._framer.finish():
@@ -67,12 +94,13 @@ class Pipeline:
         heard, patience_s = Arrival(), _FIRST_SILENCE_S
         while not stop.is_set():
             if chunk := self._source.read():
-                heard, patience_s = chunk.arrival, _FIRST_SILENCE_S
+                if len(chunk.samples):
+                    heard, self._heard, patience_s = chunk.arrival, chunk.arrival, _FIRST_SILENCE_S
                 yield from self._framer.push(chunk)
                 if self._framer.has_ended and not follow:
                     return
-            elif self._source.live:
-                yield from self._framer.idle()
+            else:
+                yield from self._framer.idle() if self._source.live else ()
                 if heard.age_s() > patience_s:
                     events.warning(
                         "no samples: check that the sender runs, and that --source has its address and socket",
@@ -80,7 +108,7 @@ class Pipeline:
                     )
                     patience_s *= 4
 
-    def _work(self, stop: threading.Event) -> None:
+    def _work(self, stop: threading.Event, drain_s: float) -> None:
         try:
             while taken := self._backlog.take():
                 turn, piece = taken
@@ -89,6 +117,8 @@ class Pipeline:
                 else:
                     outcome = self._detect(piece, self._expected(turn, piece.stream))
                 self._publish_in_order(turn, outcome, piece.arrival)
+                if stop.is_set():
+                    self._backlog.hurry(drain_s)
         except BaseException:
             stop.set()
             self._backlog.close()
@@ -112,6 +142,7 @@ class Pipeline:
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)
+                self._moved = Arrival()
                 self._count(due)
                 self._watch.add(due, symptoms)
             self._order.notify_all()

@@ -12,11 +12,12 @@ from receiver import progress
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING
 from receiver.errors import UserError
+from receiver.log.writer import ReportLog, Rotation, as_line
 from receiver.service.annotator import Annotator
 from receiver.service.backlog import MAX_WAIT_S
 from receiver.service.cluster import ClusterWork, connect
 from receiver.service.job import Job, Work, cores
-from receiver.service.log import ReportLog, as_line
+from receiver.service.metrics import Metrics
 from receiver.service.pipeline import Output, Pipeline
 from receiver.service.recorder import Recorder
 from receiver.sources import Hints, Source, is_recording, open_source
@@ -24,6 +25,7 @@ from receiver.sources.recordings.recording import Recording
 from receiver.terminal import write_data
 from receiver.wire import report
 from receiver.wire.envelope import pack
+from receiver.wire.http import Server
 from receiver.wire.sockets import Publisher
 
 events = structlog.get_logger()
@@ -42,6 +44,10 @@ class Options:
     annotate: Path | None = None
     follow: bool = False
     max_wait_s: float = MAX_WAIT_S
+    rotation: Rotation | None = None
+    http: str | None = None
+    max_silence_s: float = 3.0
+    drain_s: float = 5.0
 
 
 def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.Event) -> None:
@@ -52,7 +58,13 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
 
         # A file's mistakes are told at once. A live source opens only when the detector is warm.
         source = opened() if is_recording(addresses) else None
-        outputs, endpoint = _outputs(options, stack)
+        log = stack.enter_context(closing(ReportLog(options.log, options.rotation))) if options.log else None
+        outputs, served = _outputs(log, options.reports, stack)
+        metrics = None
+        if options.http:
+            metrics = Metrics(log, options.max_silence_s)
+            served["http"] = stack.enter_context(closing(Server(options.http, metrics.routes))).url
+            outputs.append(metrics.add)
         recorder = stack.enter_context(closing(Recorder(options.record, cell))) if options.record else None
         annotator = None
         if options.annotate:
@@ -63,27 +75,29 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             outputs.append(annotator.add)
         work, workers = _work(cell, options, is_live=source is None, stack=stack)
         source = source or opened()
-        events.info("ready", source=addresses[0], reports=endpoint, method=cell.detector.method, workers=workers)
+        events.info("ready", source=addresses[0], **served, method=cell.detector.method, workers=workers)
         if isinstance(source, Recording):
             update, recording = stack.enter_context(progress.bar("Detecting")), source
             outputs.append(lambda _: update(recording.share_read or 0, 1))
         tap = recorder.write_or_give_up if recorder else None
         pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap)
-        totals = pipeline.run(workers, stop, options.follow and source.live)
+        if metrics:
+            metrics.pipeline = pipeline
+        # The rest of the deadline is for the blocks in hand, and for the last reports to leave.
+        totals = pipeline.run(workers, stop, options.follow and source.live, 0.4 * options.drain_s)
         if annotator:
             annotator.finish()
-    events.info("stopped" if stop.is_set() else "finished", **totals)
+    unlogged = {"unlogged": log.failures} if log and log.failures else {}
+    events.info("stopped" if stop.is_set() else "finished", **totals, **unlogged)
 
 
-def _outputs(options: Options, stack: ExitStack) -> tuple[list[Output], str | None]:
+def _outputs(log: ReportLog | None, reports: str | None, stack: ExitStack) -> tuple[list[Output], dict[str, str]]:
     """Where reports go, and the endpoint at which they are published."""
-    outputs: list[Output] = []
-    if options.log:  # first, so that whatever was published is in the log
-        outputs.append(stack.enter_context(closing(ReportLog(options.log))).write)
-    if not options.reports:
-        return outputs or [lambda due: write_data(as_line(due))], None
-    publisher = stack.enter_context(Publisher(options.reports))
-    return [*outputs, lambda due: publisher.send(pack(report.TOPIC, due))], publisher.endpoint
+    outputs: list[Output] = [log.write] if log else []  # first, so that whatever was published is in the log
+    if not reports:
+        return outputs or [lambda due: write_data(as_line(due))], {}
+    publisher = stack.enter_context(Publisher(reports))
+    return [*outputs, lambda due: publisher.send(pack(report.TOPIC, due))], {"reports": publisher.endpoint}
 
 
 def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tuple[Work, int]:

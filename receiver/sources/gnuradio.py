@@ -14,10 +14,10 @@ import structlog
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import Chunk
-from receiver.sources import address, pmt
+from receiver.sources import pmt
 from receiver.sources.source import Source
 from receiver.sources.timeline import GRIDS, Timeline, check_rate
-from receiver.wire import datatypes
+from receiver.wire import address, datatypes
 from receiver.wire.envelope import MalformedError
 from receiver.wire.sockets import Subscriber
 

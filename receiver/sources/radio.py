@@ -11,9 +11,9 @@ import numpy as np
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import Chunk
-from receiver.sources import address
 from receiver.sources.source import Source
 from receiver.sources.timeline import GRIDS, Timeline
+from receiver.wire import address
 
 _SETTINGS = dict.fromkeys(("frequency", "gain", "channels", "antenna", "clock", "time")) | {"grid": GRIDS}
 START_LEAD_S = 0.1  # channels are aligned only if they all start at a time that is still to come

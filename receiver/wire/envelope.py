@@ -1,12 +1,14 @@
 """What every message shares: a topic, then a msgpack map with a version."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import msgpack
 
 VERSION = 1
+MAX_FRAME_BYTES = 64 * 2**20
+MAX_MAP_BYTES = 8 * 2**20
+MAX_TEXT = 1024  # characters
 Value = TypeVar("Value")
 
 
@@ -22,10 +24,20 @@ def unpack(frames: Sequence[bytes], count: int = 2) -> dict[str, Any]:
     """The map of a message that must have `count` frames."""
     if len(frames) != count:
         raise MalformedError(f"it has {len(frames)} frames, not {count}")
+    if len(frames[1]) > MAX_MAP_BYTES:
+        raise MalformedError(f"its map is over {MAX_MAP_BYTES >> 20} MiB")
     try:
+        # A dry run first, or a few bytes that only claim to be long arrays would be given their memory.
+        unpacker = msgpack.Unpacker(max_buffer_size=len(frames[1]) + 1)
+        unpacker.feed(frames[1])
+        unpacker.skip()
         fields = msgpack.unpackb(frames[1])
     except (ValueError, TypeError, msgpack.UnpackException):
-        raise MalformedError("its second frame is not msgpack") from None
+        raise MalformedError("its second frame is not msgpack, or is nested too deeply") from None
+    return versioned(fields)
+
+
+def versioned(fields: Any) -> dict[str, Any]:
     if field(fields, "v", int) != VERSION:
         raise MalformedError(f"its version is {fields['v']}, not {VERSION}")
     return dict(fields)
@@ -38,11 +50,13 @@ def field(fields: object, key: str, kind: type[Value], default: Value | None = N
     value = default if fields.get(key) is None else fields[key]
     if type(value) is not kind:
         raise MalformedError(f'its "{key}" is missing or not of type {kind.__name__}')
+    if isinstance(value, str) and len(value) > MAX_TEXT:
+        raise MalformedError(f'its "{key}" is over {MAX_TEXT} characters')
     return value
 
 
 def number(fields: Mapping[str, Any], key: str) -> float:
     value = fields.get(key)
-    if type(value) not in (int, float) or not math.isfinite(fields[key]):
+    if type(value) not in (int, float) or not abs(fields[key]) < 1e300:
         raise MalformedError(f'its "{key}" is missing or not a finite number')
     return float(fields[key])

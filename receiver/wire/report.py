@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 
+from pydantic_core import from_json
+
 from receiver.cell import Cell
+from receiver.cell.tables import MAX_DEVICES
 from receiver.framing import Block, Lost
-from receiver.wire.envelope import VERSION, MalformedError, field, number, unpack
+from receiver.wire.envelope import VERSION, MalformedError, field, number, unpack, versioned
 
 if TYPE_CHECKING:
     from receiver.detection import Detections
@@ -84,18 +87,52 @@ def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
     }
 
 
+def parse_time(text: str) -> datetime:
+    """In UTC, which is also what a time with no zone is taken for."""
+    time = datetime.fromisoformat(text.strip())
+    try:
+        return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
+    except OverflowError:
+        raise ValueError("the year is out of range") from None
+
+
 def decode(frames: Sequence[bytes]) -> Report:
-    """The report in a message, checked as far as its consumers rely on it."""
-    fields: dict[str, Any] = unpack(frames)
+    return _checked(unpack(frames))
+
+
+def of_line(line: str) -> Report:
+    try:
+        fields = from_json(line)
+    except ValueError:
+        raise MalformedError("it is not JSON") from None
+    return _checked(versioned(fields))
+
+
+def _checked(fields: dict[str, Any]) -> Report:
+    """As far as the consumers of a report rely on it."""
     field(fields, "stream", str)
-    field(fields, "block", int)
     fields["count"] = field(fields, "count", int, 1)
+    if not (0 <= field(fields, "block", int) < 2**63 and 0 < fields["count"] < 2**63):
+        raise MalformedError("its block or its count is out of range")
+    for key in {"latency_ms", "noise_power"} & fields.keys():
+        number(fields, key)
+    for key in "saturated", "foreign":
+        field(fields, key, bool, False)
+    if "time" in fields:
+        try:
+            parse_time(field(fields, "time", str))
+        except ValueError:
+            raise MalformedError('its "time" is not a date') from None
     if field(fields, "status", str) == "ok":
         detections = field(fields, "detections", list)
         devices = {field(detection, "device", int) for detection in detections}
-        if len(devices) < len(detections) or min(devices, default=0) < 0:
-            raise MalformedError("it names a device twice, or one below 0")
+        if (
+            len(devices) < len(detections)
+            or not 0 <= min(devices, default=0) <= max(devices, default=0) < MAX_DEVICES
+        ):
+            raise MalformedError("it names a device twice, or one that no cell has")
         for detection in detections:
-            for key in {"delay"} | {"snr_db"} & detection.keys():
-                number(detection, key)
+            number(detection, "delay")
+            if "snr_db" in detection:
+                number(detection, "snr_db")
     return cast(Report, fields)

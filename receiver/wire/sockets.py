@@ -4,35 +4,54 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Generic, Self, TypeVar
 
 import structlog
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from receiver.errors import UserError
-from receiver.wire.envelope import MalformedError
+from receiver.wire import address, keys
+from receiver.wire.envelope import MAX_FRAME_BYTES, MalformedError
 
 Message = TypeVar("Message")
 ANY_LOCAL_PORT = "tcp://127.0.0.1:*"
 POLL_S = 0.1  # the longest that a loop waits on a socket before it looks up
 _QUEUE = 10_000  # messages held for a slow peer, beyond which ZeroMQ drops them
 _FLUSH_MS = 2000
+_RETRY_S = 0.5
+_WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 events = structlog.get_logger()
 
 
 class _Socket:
-    def __init__(self, kind: int, endpoint: str) -> None:
+    """An endpoint may end in `?secret=FILE&PEER=PATH`, for CURVE."""
+
+    def __init__(self, kind: int, given: str, peer: str) -> None:
+        endpoint, settings = address.split(given, dict.fromkeys(("secret", peer)))
+        if len(settings) == 1 or "" in settings.values():
+            raise UserError(f"{endpoint} needs both secret=FILE and {peer}=PATH, joined by & and in quotes")
+        self.endpoint, self._peer = endpoint, Path(settings[peer]).expanduser() if settings else None
         if not endpoint.startswith(("tcp://", "ipc://")):
             raise UserError(f"{endpoint!r} is not an endpoint: write tcp://HOST:PORT or ipc://PATH")
         port = endpoint.rpartition(":")[2]
         if endpoint.startswith("tcp") and port != "*" and not (port.isdecimal() and int(port) < 65536):
             raise UserError(f"{endpoint!r} needs a port up to 65535, as in tcp://127.0.0.1:5555")
+        if settings:
+            pair = keys.read(Path(settings["secret"]).expanduser(), with_secret=True)
         # A context of its own, because only ending the context waits until the last messages have left.
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.hwm = _QUEUE
         self._socket.linger = _FLUSH_MS if kind == zmq.XPUB else 0
+        self._socket.maxmsgsize = 4096 if kind == zmq.XPUB else MAX_FRAME_BYTES  # a publisher gets only topics
+        # Or a peer that lost its power would be waited for without end.
+        self._socket.tcp_keepalive, self._socket.tcp_keepalive_idle = 1, 10
+        self._socket.tcp_keepalive_intvl, self._socket.tcp_keepalive_cnt = 5, 3
+        if settings:
+            self._socket.curve_publickey, self._socket.curve_secretkey = pair
 
     def close(self) -> None:
         self._context.destroy()
@@ -47,12 +66,18 @@ class _Socket:
 class Publisher(_Socket):
     """Sends to whoever listens, and never waits for a slow listener. Port `*` takes any free port."""
 
-    def __init__(self, endpoint: str) -> None:
-        super().__init__(zmq.XPUB, endpoint)
+    def __init__(self, given: str) -> None:
+        super().__init__(zmq.XPUB, given, "allow")
         self._subscriptions: set[bytes] = set()
+        self._sent, self._gate, endpoint = 0, None, self.endpoint
         try:
+            if self._peer:
+                self._gate, self._socket.curve_server = keys.Gate(self._context, self._peer), True
             _refuse_live_path(endpoint)
             self._socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        except UserError:
+            self.close()
+            raise
         except zmq.ZMQError as error:
             self.close()
             if error.errno == zmq.EADDRINUSE:
@@ -62,6 +87,14 @@ class Publisher(_Socket):
                 " name an address of this host, or a path that you can write"
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        host = self.endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+        if self.endpoint.startswith("tcp") and not (self._gate or address.is_loopback(host)):
+            events.warning("anyone on the network can subscribe: add ?secret=…&allow=…", endpoint=self.endpoint)
+
+    def close(self) -> None:
+        if self._gate:
+            self._gate.close()
+        super().close()
 
     def has_subscriber(self, topic: bytes, wait_s: float = POLL_S) -> bool:
         """Whether someone listens to this topic, after waiting up to `wait_s` for news."""
@@ -72,6 +105,9 @@ class Publisher(_Socket):
 
     def send(self, frames: Sequence[bytes]) -> None:
         self._socket.send_multipart(frames)
+        self._sent += 1
+        if self._sent % 256 == 0:  # news of subscribers would pile up
+            self.has_subscriber(b"", 0)
 
     def send_last(self, frames: Sequence[bytes]) -> None:
         """Send a message that ends a stream, waiting briefly for room in a slow listener's queue."""
@@ -98,25 +134,50 @@ class Subscriber(_Socket, Generic[Message]):
     def __init__(
         self, endpoint: str, topic: bytes | None, decode: Callable[[Sequence[bytes]], Message], pull: bool = False
     ) -> None:
-        super().__init__(zmq.PULL if pull else zmq.SUB, endpoint)
+        super().__init__(zmq.PULL if pull else zmq.SUB, endpoint, "publisher")
         self.malformed = 0
         self._topic, self._decode = topic, decode
-        self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        self._monitor = self._socket.get_monitor_socket(_WATCHED)
         self._connections = 0
+        self._dropped: float | None = None  # when the connection ended, unless ZeroMQ is making a new one
         if not pull:
             self._socket.subscribe(topic or b"")
         try:
-            self._socket.connect(endpoint)
+            if self._peer:
+                self._socket.curve_serverkey = keys.read(self._peer)[0]
+            self._socket.connect(self.endpoint)
+        except UserError:
+            self.close()
+            raise
         except zmq.ZMQError:
             self.close()
-            raise UserError(f"cannot connect to {endpoint}: name the publisher's host and port") from None
+            raise UserError(f"cannot connect to {self.endpoint}: name the publisher's host and port") from None
 
     def connections(self, wait_s: float = 0) -> int:
         """How often a publisher has answered, after waiting up to `wait_s` for the first."""
-        while self._handshakes.poll(0 if self._connections else round(1000 * wait_s)):
-            self._handshakes.recv_multipart()
-            self._connections += 1
+        deadline = time.monotonic() + wait_s
+        while self._monitor.poll(0 if self._connections else max(round(1000 * (deadline - time.monotonic())), 0)):
+            event = recv_monitor_message(self._monitor)["event"]
+            self._connections += event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self._dropped = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+        if self._dropped and time.monotonic() > self._dropped + _RETRY_S and not self._socket.poll(0):
+            self._reconnect()
         return self._connections
+
+    def _reconnect(self) -> None:
+        """ZeroMQ gives up for good after a frame that is too large, or a handshake that fails."""
+        self._dropped = None
+        self._count_malformed(
+            f"it is over {MAX_FRAME_BYTES >> 20} MiB, or the publisher's keys or socket type do not fit"
+        )
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.disconnect(self.endpoint)
+        self._socket.connect(self.endpoint)
+
+    def _count_malformed(self, cause: str) -> None:
+        self.malformed += 1
+        if self.malformed.bit_count() == 1:  # ever more rarely, so that a flood cannot fill a disk
+            events.warning("skipped a malformed message", cause=cause, malformed=self.malformed)
 
     def receive(self, wait_s: float = POLL_S) -> Message | None:
         """The next message, or None if no sound one comes within `wait_s`."""
@@ -127,9 +188,8 @@ class Subscriber(_Socket, Generic[Message]):
                 if self._topic in (None, frames[0]):  # a subscription also matches longer topics
                     return self._decode(frames)
             except MalformedError as error:
-                self.malformed += 1
-                if self.malformed.bit_count() == 1:  # ever more rarely, so that a flood cannot fill a disk
-                    events.warning("skipped a malformed message", cause=str(error), malformed=self.malformed)
+                self._count_malformed(str(error))
             if time.monotonic() >= deadline:
                 break
+        self.connections()
         return None

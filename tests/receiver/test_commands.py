@@ -5,7 +5,6 @@ import re
 import signal
 
 import numpy as np
-import pytest
 from scipy.io import loadmat
 
 from emulator.scene import Scene
@@ -14,25 +13,8 @@ from receiver.feedback import decode
 from receiver.framing import Chunk
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack, unpack
-from receiver.wire.sockets import Publisher, Subscriber
+from receiver.wire.sockets import Subscriber
 from tests.processes import ANY_PORT, TIMEOUT_S, receive
-
-
-@pytest.fixture
-def sender():
-    with Publisher(ANY_PORT) as publisher:
-        yield publisher
-
-
-@pytest.fixture
-def start_receiver(start, sender, cell_file):
-    def start_receiver(*options):
-        receiver = start("covrx", "run", "--cell", cell_file, "--source", sender.endpoint, *options)
-        receiver.says("ready")
-        assert sender.has_subscriber(iq.TOPIC, TIMEOUT_S)
-        return receiver
-
-    return start_receiver
 
 
 def test_bad_input_loses_only_what_it_touches(start_receiver, sender, cell, tmp_path):

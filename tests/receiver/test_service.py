@@ -1,5 +1,4 @@
 import itertools
-import json
 import sys
 import threading
 import time
@@ -15,7 +14,6 @@ from receiver.detection.following import Levels
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job
-from receiver.service.log import ReportLog
 from receiver.service.pipeline import Pipeline
 from receiver.sources import Source
 
@@ -110,11 +108,13 @@ def test_only_a_live_backlog_sheds_and_it_keeps_the_newest(live):
     assert (pieces[0] == Lost("s", 0, 9, "overload", old)) == live
 
 
-def test_a_torn_line_does_not_spoil_the_next_report(tmp_path):
-    path = tmp_path / "log.jsonl"
-    path.write_text('{"block": 0}\n{"blo')
-    log = ReportLog(path)
-    log.write({"block": 1})
-    log.write({"block": 2})
-    log.close()
-    assert [json.loads(line)["block"] for line in path.read_text().splitlines()[2:]] == [1, 2]
+@pytest.mark.parametrize("live", [True, False])
+def test_past_the_drains_deadline_live_blocks_are_reported_lost_and_a_files_are_left(live):
+    backlog = Backlog(live)
+    for number in range(10):
+        backlog.put(Block("s", number, np.ones((2, 2)), Arrival()))
+    backlog.hurry(0)
+    backlog.close()
+    assert [(lost.number, lost.count, lost.status) for _, lost in iter(backlog.take, None)] == [
+        (0, 10, "overload")
+    ] * live

@@ -15,21 +15,25 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-COMPILING = "compiling the detector for this machine; this happens once"
 
-
-def _cache_folder() -> str:
-    """A folder of the user's own, named after the kernels' source.
+def _cache_folder() -> str | None:
+    """A folder of the user's own, named after the kernels' source. None if it cannot be written.
 
     numba notices an edit only in a kernel's own file, and would keep a caller that holds old code from another.
     """
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     kernels = b"".join(text for path in sources if b"kernel" in (text := path.read_bytes()))
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    return str(Path(numba.config.CACHE_DIR or home, "covrx", hashlib.sha256(kernels).hexdigest()[:16]))
+    folder = Path(numba.config.CACHE_DIR or home, "covrx", hashlib.sha256(kernels).hexdigest()[:16])
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return str(folder) if os.access(folder, os.W_OK) else None
 
 
 _CACHE_FOLDER = _cache_folder()
+COMPILING = "compiling the detector for this machine; this happens " + (
+    "once" if _CACHE_FOLDER else "at each start, until NUMBA_CACHE_DIR names a folder that can be written"
+)
 
 
 def _compile(function: Function, **options: bool) -> Any:
@@ -57,10 +61,11 @@ def kernel(function: Function) -> Function:
     compiled = _compile(function)
     if numba.config.DISABLE_JIT:
         raise ImportError("covrx's kernels run only compiled: unset NUMBA_DISABLE_JIT")
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
-    with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
-    numba.config.CACHE_DIR = before
+    if _CACHE_FOLDER:
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+        with contextlib.suppress(RuntimeError):
+            compiled.enable_caching()
+        numba.config.CACHE_DIR = before
     return cast(Function, compiled)
 
 

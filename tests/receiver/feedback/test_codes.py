@@ -1,4 +1,3 @@
-import contextlib
 import math
 from collections import Counter
 
@@ -61,13 +60,6 @@ def test_a_hash_is_small_whatever_the_cell_and_smaller_with_spare_pilots():
 def test_the_format_is_pinned(code, bits):
     """Devices in the field hold the decoder."""
     assert encode(make_cell(200, code), {17 * i + 3: i % 5 for i in range(12)}).bits.hex() == bits
-
-
-@given(st.sampled_from(["set", "hash"]), st.sampled_from([None, 20]), st.binary(max_size=12))
-def test_any_bits_give_a_pilot_in_range_or_a_clear_error(code, pilots, bits):
-    with contextlib.suppress(ValueError):
-        own = decode(make_cell(30, code, pilots), bits, 7)
-        assert own is None or (0 <= own.pilot < own.pilots and 0 <= own.timing_advance <= 4)
 
 
 def test_mistakes_are_refused():

@@ -1,10 +1,18 @@
-"""The settings after the `?` of a source's address."""
+"""Addresses: the settings after their `?`, and whether they leave this host."""
 
+import ipaddress
 import math
 from collections.abc import Collection, Mapping
 from urllib.parse import parse_qsl
 
 from receiver.errors import UserError
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def split(address: str, known: Mapping[str, Collection[str] | None]) -> tuple[str, dict[str, str]]:
@@ -13,9 +21,9 @@ def split(address: str, known: Mapping[str, Collection[str] | None]) -> tuple[st
     settings = {key: next(iter(values)) for key, values in known.items() if values}
     for key, value in parse_qsl(query.replace("+", "%2B"), keep_blank_values=True):
         if key not in known:
-            raise UserError(f"the source has no setting {key!r}: choose from {', '.join(known)}")
+            raise UserError(f"the address has no setting {key!r}: choose from {', '.join(known)}")
         if (values := known[key]) and value not in values:
-            raise UserError(f"the source's {key}={value} must be one of {', '.join(values)}")
+            raise UserError(f"the setting {key}={value} must be one of {', '.join(values)}")
         settings[key] = value
     return base, settings
 
@@ -26,5 +34,5 @@ def number(settings: Mapping[str, str], key: str) -> float | None:
     except ValueError:
         value = math.nan
     if value is not None and not math.isfinite(value):
-        raise UserError(f"the source's {key}={settings[key]} must be a plain number, such as 868.1e6")
+        raise UserError(f"the setting {key}={settings[key]} must be a plain number, such as 868.1e6")
     return value

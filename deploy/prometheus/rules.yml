@@ -1,0 +1,50 @@
+# docs/operations.md gives each alert's cause, and what to do.
+groups:
+  - name: covrx
+    rules:
+      - alert: CovrxDown
+        expr: up{job="covrx"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The receiver does not answer"}
+      - alert: CovrxUnhealthy
+        expr: covrx_healthy == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The receiver gets no samples, or makes no reports"}
+      - alert: CovrxLosingBlocks
+        expr: >
+          sum without (status) (rate(covrx_blocks_total{status!="ok"}[5m]))
+          > 0.01 * sum without (status) (rate(covrx_blocks_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Over 1% of blocks are lost"}
+      - alert: CovrxLogFailing
+        expr: increase(covrx_log_failures_total[5m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Reports are missing from the log"}
+      - alert: CovrxSlow
+        expr: histogram_quantile(0.99, rate(covrx_latency_seconds_bucket[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The 99th percentile of latency is over 250 ms"}
+      - alert: CovrxBadMessages
+        expr: increase(covrx_malformed_messages_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Messages from the source keep being skipped"}
+      - alert: CovrxTrouble
+        expr: covrx_trouble == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The receiver keeps seeing: {{ $labels.kind }} {{ $labels.antenna }}"}
+      - alert: CovrxNoiseChanged
+        expr: >
+          abs(10 * log10(avg_over_time(covrx_noise_power[5m]) / avg_over_time(covrx_noise_power[1h] offset 1h))) > 3
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The noise power has moved by over 3 dB"}
+      - alert: CovrxRestarting
+        expr: changes(process_start_time_seconds{job="covrx"}[15m]) > 2
+        labels: {severity: warning}
+        annotations: {summary: "The receiver keeps restarting"}

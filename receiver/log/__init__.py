@@ -1,0 +1,1 @@
+"""The log of reports, in JSON Lines."""

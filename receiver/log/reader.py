@@ -1,0 +1,97 @@
+"""Reading logs: whole, or as they grow."""
+
+import gzip
+import io
+import json
+import os
+import threading
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import structlog
+
+from receiver.errors import UserError
+from receiver.wire import report
+from receiver.wire.envelope import MAX_MAP_BYTES, MalformedError
+from receiver.wire.report import Report
+
+_MAX_LINE = 2 * MAX_MAP_BYTES
+_PATIENCE_S = 0.2
+
+events = structlog.get_logger()
+
+
+class LogReader:
+    """A line that is no report is counted and skipped."""
+
+    def __init__(self) -> None:
+        self.unreadable = 0
+
+    def read(self, path: Path) -> Iterator[Report]:
+        """The log may be gzipped, or in UTF-16 as a Windows shell saves it."""
+        with _open(path) as text:
+            try:
+                for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
+                    yield from self._parse(line, path, number)
+            except (OSError, EOFError, zlib.error) as error:
+                raise UserError(f"cannot read {path}: {error}") from None
+
+    def follow(self, path: Path, stop: threading.Event) -> Iterator[Report | None]:
+        """The reports that are there, then None, then each new one, through rotations."""
+        text, number = _open(path), 0
+        try:
+            while not stop.is_set():
+                is_replaced = _is_replaced(path, text)  # asked first, so that its last lines are still read
+                while not stop.is_set() and (line := _next_line(text)):
+                    yield from self._parse(line, path, number := number + 1)
+                if is_replaced:
+                    text.close()
+                    text, number = _open(path), 0
+                else:
+                    yield None
+                    stop.wait(_PATIENCE_S)
+        except (OSError, EOFError, zlib.error) as error:
+            raise UserError(f"cannot read {path}: {error}") from None
+        finally:
+            text.close()
+
+    def _parse(self, line: str, path: Path, number: int) -> Iterator[Report]:
+        if line.strip():
+            try:
+                yield report.of_line(line)
+            except MalformedError as error:
+                self.unreadable += 1
+                if self.unreadable.bit_count() == 1:
+                    events.warning(
+                        "skipped a line that is no report", file=str(path), line=number, cause=str(error)
+                    )
+
+
+def _next_line(text: io.TextIOWrapper) -> str:
+    """Nothing while the last line is cut short: it may yet be finished, or be set aside."""
+    start, line = text.tell(), text.readline(_MAX_LINE)
+    if not line.endswith("\n") and 0 < len(line) < _MAX_LINE:
+        try:
+            report.of_line(line)
+        except MalformedError:
+            text.seek(start)
+            return ""
+    return line
+
+
+def _open(path: Path) -> io.TextIOWrapper:
+    try:
+        file = path.open("rb")
+        data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        encoding = json.detect_encoding(data.peek(4)[:4])
+    except (OSError, EOFError, zlib.error) as error:
+        raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    return io.TextIOWrapper(data, encoding, errors="replace")
+
+
+def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:
+    try:
+        return not os.path.samestat(path.stat(), os.fstat(text.fileno()))
+    except FileNotFoundError:  # in the middle of a rotation
+        return False

@@ -1,0 +1,1 @@
+"""Looking at reports: one live page, and summaries of logs."""

@@ -1,0 +1,160 @@
+// Polls the monitor for reports, and draws them. Text from the stream is only ever set as textContent.
+
+import { Chart, clock, delayColour, isFlagged, isLost } from "./charts.js";
+
+const POLL_MS = 400, STALE_S = 5, ROWS = 14;
+const $ = (id) => document.getElementById(id);
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+const largest = (values, least) => values.reduce((most, value) => Math.max(most, value), least);
+const smallest = (values, most) => -largest(values.map((value) => -value), -most);
+const ascending = (values) => values.filter((value) => value !== null).sort((a, b) => a - b);
+const quantile = (sorted, share) => sorted[Math.max(Math.ceil(share * sorted.length) - 1, 0)];
+const count = (value) => value.toLocaleString("en");
+
+let about = { seen: 0 }, held = [], devices = 1, maxDelay = 0;
+let end = null; // how many reports had come when the view was paused; null while it follows
+let map = null; // the chart of devices
+
+function take({ reports, ...news }) {
+  if (news.first > about.seen) held = []; // those between have gone from the server
+  about = news;
+  held = held.concat(reports).slice(-about.length);
+  for (const [device, delay] of reports.flatMap((report) => report.detections ?? [])) {
+    [devices, maxDelay] = [Math.max(devices, device + 1), Math.max(maxDelay, Math.ceil(delay))];
+  }
+  [devices, maxDelay] = [Math.max(devices, about.devices ?? 0), Math.max(maxDelay, about.max_delay ?? 0)];
+}
+
+async function poll() {
+  try {
+    const response = await fetch(`reports?seen=${about.seen}`, { signal: AbortSignal.timeout(10_000) });
+    const news = await response.json();
+    if (about.run && about.run !== news.run) { // the monitor was restarted
+      [about, held, end] = [{ seen: 0 }, [], null];
+    } else {
+      const isFirst = !about.run;
+      take(news);
+      if (isFirst || news.reports.length) draw();
+      if (about.silent_s === null) showState("no reports yet", true);
+      else if (about.live && about.silent_s > STALE_S) showState(`no reports for ${Math.round(about.silent_s)} s`, true);
+      else showState(about.live ? "live" : "log", false);
+    }
+  } catch (error) {
+    showState("the monitor does not answer", true);
+    console.warn(error);
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+function show(id, text, isBad = false) {
+  $(id).textContent = text;
+  $(id).classList.toggle("bad", isBad);
+}
+const showState = (text, isBad) => show("state", text, isBad);
+
+function draw() {
+  const oldest = about.seen - held.length, width = Math.min(Number($("width").value), held.length);
+  const stop = Math.max((end ?? about.seen) - oldest, 0) || width, shown = held.slice(Math.max(stop - width, 0), stop);
+  Object.assign($("position"), { min: oldest + width, max: about.seen, value: oldest + stop });
+  show("pause", end === null ? "Pause" : "Follow");
+  const last = shown.at(-1);
+  show("source", [about.source, last?.time?.slice(0, 10), last && `stream ${last.stream}`].filter(Boolean).join(" · "));
+  show("max-delay", String(maxDelay));
+  const chosen = $("choice").value === "" ? null : Number($("choice").value);
+  $("device").hidden = chosen === null;
+  drawTotals(shown);
+  drawDevices(shown, chosen);
+  drawStrips(shown);
+  if (chosen !== null) drawDevice(chosen);
+}
+
+function drawTotals(shown) {
+  const detected = shown.filter((report) => !isLost(report)), flagged = shown.filter(isFlagged).length;
+  const lost = sum(shown.filter(isLost).map((report) => report.count));
+  const latencies = ascending(detected.map((report) => report.latency_ms));
+  show("blocks", count(sum(shown.map((report) => report.count))));
+  show("lost", count(lost), lost > 0);
+  show("flagged", count(flagged), flagged > 0);
+  show("mean-load", detected.length ? (sum(detected.map((report) => report.detections.length)) / detected.length).toFixed(1) : "–");
+  show("percentiles", latencies.length ? `${[0.5, 0.99].map((share) => quantile(latencies, share).toFixed(1)).join(" / ")} ms` : "–");
+  show("noise", detected.at(-1)?.noise_power?.toPrecision(3) ?? "–");
+}
+
+function drawDevices(shown, chosen) {
+  map = new Chart($("devices"), shown, -0.5, devices - 0.5, { ticks: Math.min(devices, 10) });
+  const colours = Array.from({ length: 33 }, (_, i) => delayColour(i / 32));
+  shown.forEach((report, column) => {
+    for (const [device, delay] of report.detections ?? []) {
+      map.box(column, device - 0.5, device + 0.5, colours[Math.round(32 * Math.max(delay, 0) / (maxDelay || 1))], 1);
+    }
+  });
+  map.markFlagged();
+  map.markLost();
+  if (chosen !== null) map.outlineRow(chosen - 0.5, chosen + 0.5);
+}
+
+function drawStrips(shown) {
+  const loads = shown.map((report) => report.detections?.length ?? null);
+  drawDots("load", shown, loads, 0, 1.1 * largest(loads, 3));
+  const latencies = shown.map((report) => (isLost(report) ? null : report.latency_ms));
+  drawDots("latency", shown, latencies, 0, 1.1 * largest(latencies, 1), true);
+
+  const snrs = shown.map((report) => ascending((report.detections ?? []).map((detection) => detection[2])));
+  const chart = new Chart($("snr"), shown, ...around(snrs.flatMap((each) => (each.length ? [each[0], each.at(-1)] : []))));
+  snrs.forEach((each, column) => {
+    if (!each.length) return;
+    chart.box(column, each[0], each.at(-1), "#58a6ff40");
+    chart.box(column, quantile(each, 0.5), quantile(each, 0.5));
+  });
+  chart.markLost();
+}
+
+const around = (values) => (values.length ? [smallest(values, Infinity) - 1, largest(values, -Infinity) + 1] : [0, 1]);
+
+function drawDots(id, reports, values, low, high, timeAxis = false) {
+  const chart = new Chart($(id), reports, low, high, { timeAxis });
+  values.forEach((value, column) => value !== null && chart.box(column, value, value));
+  chart.markLost();
+}
+
+// Over all the reports that are held, and not only those shown.
+function drawDevice(chosen) {
+  const own = held.map((report) => report.detections?.find(([device]) => device === chosen) ?? [chosen, null, null]);
+  const seen = held.map((report, i) => [report, ...own[i].slice(1)]).filter(([, delay]) => delay !== null);
+  const detected = held.filter((report) => !isLost(report)).length, snrs = own.map((detection) => detection[2]);
+  show("device-name", `Device ${chosen}`);
+  show("device-totals", `Declared in ${count(seen.length)} of the last ${count(detected)} detected blocks`);
+  drawDots("device-delay", held, own.map((detection) => detection[1]), -0.2, maxDelay + 0.2);
+  drawDots("device-snr", held, snrs, ...around(ascending(snrs)), true);
+  $("device-rows").replaceChildren();
+  for (const [report, delay, snr] of seen.slice(-ROWS).reverse()) {
+    const row = $("device-rows").insertRow();
+    for (const text of [clock(report), report.block, delay, snr?.toFixed(1) ?? ""]) row.insertCell().textContent = text;
+  }
+}
+
+// Where rows are thinner than a pixel, the pointer means the nearest device that is there.
+function pointedAt(event) {
+  const report = map?.reports[map.columnAt(event.offsetX)], value = map?.valueAt(event.offsetY);
+  if (!report) return [];
+  const reach = Math.max(0.5, 2 * devices / map.height), distance = ([device]) => Math.abs(device - value);
+  const near = (report.detections ?? []).filter((each) => distance(each) <= reach).sort((a, b) => distance(a) - distance(b));
+  return [report, near[0] ?? [Math.min(Math.max(Math.round(value), 0), devices - 1)]];
+}
+
+$("devices").onmousemove = (event) => {
+  const [report, [device, delay, snr] = []] = pointedAt(event);
+  if (!report) return;
+  const found = delay === undefined ? "not declared" : `delay ${delay}` + (snr === null ? "" : `, ${snr} dB`);
+  const flags = ["saturated", "foreign"].filter((flag) => report[flag]);
+  const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags].join(" · ");
+  show("pointed", `${clock(report)} · block ${report.block} · ${what}`);
+};
+const choose = (device) => { $("choice").value = device; draw(); };
+$("devices").onclick = (event) => choose(pointedAt(event)[1]?.[0] ?? $("choice").value);
+$("close").onclick = () => choose("");
+$("pause").onclick = () => { end = end === null ? about.seen : null; draw(); };
+$("position").oninput = (event) => { end = event.target.valueAsNumber < about.seen ? event.target.valueAsNumber : null; draw(); };
+$("width").onchange = $("choice").oninput = window.onresize = draw;
+$("scale").style.background = `linear-gradient(90deg, ${[0, 0.25, 0.5, 0.75, 1].map(delayColour)})`;
+poll();

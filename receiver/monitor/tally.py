@@ -1,0 +1,124 @@
+"""Totals of many reports, in memory that does not grow with their number."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from receiver.wire.report import Detection, Report
+
+DEVICE_COLUMNS = (
+    "device",
+    "detections",
+    "share",
+    "delay_mean",
+    "delay_min",
+    "delay_max",
+    "snr_db_mean",
+    "snr_db_min",
+    "snr_db_max",
+    "first",
+    "last",
+)
+
+
+@dataclass
+class _Span:
+    """The least, the mean and the largest of some numbers."""
+
+    low: float = float("inf")
+    high: float = float("-inf")
+    total: float = 0.0
+    count: int = 0
+
+    def add(self, value: float) -> None:
+        self.total += value
+        self.count += 1
+        if value < self.low:
+            self.low = value
+        if value > self.high:
+            self.high = value
+
+    def figures(self) -> tuple[float | None, ...]:
+        return (round(self.total / self.count, 3), self.low, self.high) if self.count else (None, None, None)
+
+
+@dataclass
+class _Times:
+    first: datetime | None = None
+    last: datetime | None = None
+
+    def add(self, time: datetime | None) -> None:
+        if time:
+            self.first, self.last = min(self.first or time, time), max(self.last or time, time)
+
+    def figures(self) -> tuple[str | None, ...]:
+        return tuple(f"{time:%Y-%m-%dT%H:%M:%S.%fZ}" if time else None for time in (self.first, self.last))
+
+
+@dataclass
+class _Device:
+    delay: _Span = field(default_factory=_Span)
+    snr_db: _Span = field(default_factory=_Span)
+    times: _Times = field(default_factory=_Times)
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._blocks: Counter[str] = Counter()
+        self._flags: Counter[str] = Counter()
+        self._latencies_ms: Counter[float] = Counter()  # to three digits
+        self._streams: dict[str, tuple[int, int, int]] = {}  # the first block, the one after the last, and how many
+        self._devices: dict[int, _Device] = defaultdict(_Device)
+        self._times = _Times()
+
+    def add(self, report: Report, time: datetime | None, detections: list[Detection]) -> None:
+        """`detections` are those of the report that are wanted."""
+        block, count = report["block"], report["count"]
+        first, stop, held = self._streams.get(report["stream"], (block, block, 0))
+        self._streams[report["stream"]] = min(first, block), max(stop, block + count), held + count
+        self._blocks[report["status"]] += count
+        self._flags.update(flag for flag in ("saturated", "foreign") if report.get(flag))
+        self._times.add(time)
+        if report["status"] == "ok" and "latency_ms" in report:
+            self._latencies_ms[float(f"{report['latency_ms']:.3g}")] += 1
+        for detection in detections:
+            device = self._devices[detection["device"]]
+            device.delay.add(detection["delay"])
+            device.times.add(time)
+            if "snr_db" in detection:
+                device.snr_db.add(detection["snr_db"])
+
+    def totals(self) -> dict[str, Any]:
+        first, last = self._times.figures()
+        spans = [stop - first - held for first, stop, held in self._streams.values()]
+        return {
+            "blocks": self._blocks.total(),
+            "by_status": dict(self._blocks),
+            "unlogged_blocks": sum(span for span in spans if span > 0),
+            "repeated_blocks": -sum(span for span in spans if span < 0),
+            "saturated_blocks": self._flags["saturated"],
+            "foreign_blocks": self._flags["foreign"],
+            "streams": len(self._streams),
+            "first": first,
+            "last": last,
+            "detections": sum(device.delay.count for device in self._devices.values()),
+            "latency_ms": {name: self._latency(share) for name, share in (("p50", 0.5), ("p99", 0.99), ("max", 1))},
+        }
+
+    def _latency(self, share: float) -> float | None:
+        left = share * self._latencies_ms.total()
+        for latency_ms, count in sorted(self._latencies_ms.items()):
+            if (left := left - count) <= 0:
+                return latency_ms
+        return None
+
+    def devices(self, also: set[int]) -> list[dict[str, Any]]:
+        """A row for each that was detected, or is among `also`. Its share is of the detected blocks."""
+        rows = []
+        for number in sorted(self._devices.keys() | also):
+            device = self._devices.get(number, _Device())
+            share = round(device.delay.count / self._blocks["ok"], 6) if self._blocks["ok"] else None
+            figures = *device.delay.figures(), *device.snr_db.figures(), *device.times.figures()
+            rows.append(dict(zip(DEVICE_COLUMNS, (number, device.delay.count, share, *figures), strict=True)))
+        return rows

@@ -1,0 +1,92 @@
+"""`covrx run --http`: Prometheus metrics, and the health check."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, Histogram, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.process_collector import ProcessCollector
+from prometheus_client.registry import Collector
+
+from receiver.framing.pieces import Loss
+from receiver.log.writer import ReportLog
+from receiver.service.pipeline import Pipeline
+from receiver.wire.http import Response, Route
+from receiver.wire.report import Report
+
+_LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_STUCK_S = 60.0
+
+
+class Metrics(Collector):
+    """It can serve while the detector still warms up: `pipeline` is set later."""
+
+    def __init__(self, log: ReportLog | None, max_silence_s: float) -> None:
+        self.pipeline: Pipeline | None = None
+        self._log, self._max_silence_s = log, max_silence_s
+        self._registry = registry = CollectorRegistry()
+        self._blocks = Counter("covrx_blocks", "Blocks reported.", ["status"], registry=registry)
+        self._flagged = Counter("covrx_flagged_blocks", "Detected blocks with a flag.", ["flag"], registry=registry)
+        self._detections = Counter("covrx_detections", "Devices declared.", registry=registry)
+        self._noise = Gauge(
+            "covrx_noise_power", "Of the last detected block, in the stream's units.", registry=registry
+        )
+        self._latency = Histogram(
+            "covrx_latency_seconds",
+            "From a detected block's last sample to its report.",
+            buckets=_LATENCY_BUCKETS_S,
+            registry=registry,
+        )
+        self._noise.set(float("nan"))
+        for status in ("ok", *get_args(Loss)):  # from 0, so that a first loss shows as an increase
+            self._blocks.labels(status)
+        for flag in "saturated", "foreign":
+            self._flagged.labels(flag)
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    @property
+    def routes(self) -> dict[str, Route]:
+        return {
+            "/metrics": lambda _: Response(generate_latest(self._registry), CONTENT_TYPE_LATEST),
+            "/health": lambda _: (
+                Response(f"{ill}\n".encode(), status=503) if (ill := self._ill()) else Response(b"ok\n")
+            ),
+        }
+
+    def add(self, report: Report) -> None:
+        self._blocks.labels(report["status"]).inc(report["count"])
+        if report["status"] == "ok":
+            self._detections.inc(len(report["detections"]))
+            self._noise.set(report["noise_power"])
+            self._latency.observe(report["latency_ms"] / 1000)
+            for flag in "saturated", "foreign":
+                if report.get(flag):
+                    self._flagged.labels(flag).inc()
+
+    def _ill(self) -> str | None:
+        if self.pipeline is None:
+            return "starting"
+        vitals = self.pipeline.vitals()
+        if vitals.silent_s is None:
+            return "no samples yet"
+        if vitals.silent_s > self._max_silence_s:
+            return f"no samples for {vitals.silent_s:.0f} s"
+        return f"blocks wait, but no report for {vitals.stuck_s:.0f} s" if vitals.stuck_s > _STUCK_S else None
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("covrx_healthy", "1 while /health passes.", self._ill() is None)
+        failures = self._log.failures if self._log else 0
+        yield CounterMetricFamily("covrx_log_failures", "Reports that are missing from the log.", failures)
+        if self.pipeline is None:
+            return
+        vitals = self.pipeline.vitals()
+        yield GaugeMetricFamily("covrx_queue_depth", "Blocks that wait for a worker.", vitals.queue_depth)
+        yield CounterMetricFamily("covrx_malformed_messages", "Messages skipped.", vitals.malformed)
+        yield CounterMetricFamily("covrx_ignored_chunks", "Repeated, or with a wild index.", vitals.ignored_chunks)
+        troubles = GaugeMetricFamily(
+            "covrx_trouble", "1 for each warning that still holds.", labels=["kind", "antenna"]
+        )
+        for kind, antenna in vitals.troubles:
+            troubles.add_metric([kind, "" if antenna is None else str(antenna)], 1)
+        yield troubles

@@ -1,0 +1,31 @@
+# For `promtool test rules`: a sound receiver raises nothing, and a troubled one everything that it should.
+rule_files: [../deploy/prometheus/rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="covrx", instance="sound"}', values: 1x150}
+      - {series: 'covrx_healthy{instance="sound"}', values: 1x150}
+      - {series: 'covrx_blocks_total{instance="sound", status="ok"}', values: 0+1500x150}
+      - {series: 'covrx_blocks_total{instance="sound", status="incomplete"}', values: 0+1x150}
+      - {series: 'covrx_log_failures_total{instance="sound"}', values: 7x150}
+      - {series: 'covrx_malformed_messages_total{instance="sound"}', values: 7x150}
+      - {series: 'covrx_noise_power{instance="sound"}', values: 4x120 5x30}
+      - {series: 'covrx_latency_seconds_bucket{instance="sound", le="0.01"}', values: 0+1500x150}
+      - {series: 'covrx_latency_seconds_bucket{instance="sound", le="+Inf"}', values: 0+1500x150}
+      - {series: 'process_start_time_seconds{job="covrx", instance="sound"}', values: 1x140 2x10}
+      - {series: 'up{job="covrx", instance="ill"}', values: 0x150}
+      - {series: 'covrx_healthy{instance="ill"}', values: 0x150}
+      - {series: 'covrx_blocks_total{instance="ill", status="ok"}', values: 0+1400x150}
+      - {series: 'covrx_blocks_total{instance="ill", status="overload"}', values: 0+100x150}
+      - {series: 'covrx_log_failures_total{instance="ill"}', values: 0+9x150}
+      - {series: 'covrx_malformed_messages_total{instance="ill"}', values: 0+9x150}
+      - {series: 'covrx_trouble{instance="ill", kind="dead", antenna="5"}', values: 1x150}
+      - {series: 'covrx_noise_power{instance="ill"}', values: 4x120 40x30}
+      - {series: 'covrx_latency_seconds_bucket{instance="ill", le="0.5"}', values: 0+100x150}
+      - {series: 'covrx_latency_seconds_bucket{instance="ill", le="+Inf"}', values: 0+1400x150}
+      - {series: 'process_start_time_seconds{job="covrx", instance="ill"}', values: 0+60x150}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertstate="firing"})
+        eval_time: 148m
+        exp_samples:
+          - {labels: '{instance="ill"}', value: 9}

@@ -44,6 +44,8 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except Exception as error:
+        if isinstance(error, OSError) and error.filename:  # even asking whether a path exists can fail
+            fail(name, f"cannot use {error.filename!s:.200}: {error.strerror}", 2)
         if not hasattr(error, "format_message"):  # typer does not export its class of usage errors
             raise
         command = getattr(getattr(error, "ctx", None), "command_path", name)

@@ -62,7 +62,7 @@ def soak(folder, stack, minutes=10.0, rate=100.0):
         warm = megabytes[len(megabytes) // 10]
         growth[name] = max(megabytes[len(megabytes) // 10 :]) - warm
         print(
-            f"{name:9} {warm:.1f} MB a tenth of the way in, {megabytes[-1]:.1f} at the end, +{growth[name]:.1f} at most"
+            f"{name:9} {warm:.1f} MB once warm, {megabytes[-1]:.1f} at the end, {warm + growth[name]:.1f} at most"
         )
     assert summary["blocks"] == granted == blocks
     assert summary["unlogged_blocks"] == summary["repeated_blocks"] == summary["unreadable_lines"] == 0

@@ -13,6 +13,7 @@ from emulator.scene import Truth
 from emulator.waveform import delayed
 from receiver.cell import Cell
 from receiver.feedback import decode
+from receiver.wire.envelope import MalformedError
 
 
 class Exchange(NamedTuple):
@@ -29,12 +30,14 @@ def exchange(cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.
     if not sending:
         return Exchange()
     rows, assignments = [row_of[device] for device in sending], list(sending.values())
+    schedule, first = grant["assignments"], assignments[0]
+    if (first.pilots, first.granted) != (grant["pilots"], len(schedule)):
+        raise MalformedError("the grant's bits do not agree with its schedule")
     numbers, payloads = [own.pilot for own in assignments], {device: rng.bytes(PAYLOAD_BYTES) for device in sending}
-    sent = Frame.of(cell, assignments[0].pilots, assignments[0].granted).waveforms(numbers, list(payloads.values()))
+    sent = Frame.of(cell, first.pilots, first.granted).waveforms(numbers, list(payloads.values()))
     lateness = truth.delays[rows] - [own.timing_advance for own in assignments]
     samples = through_the_air(delayed(sent, lateness, cell.radio.rolloff), truth.channels[rows], rng)
 
-    schedule = grant["assignments"]
     estimates, decoded = station.receive(Frame.of(cell, grant["pilots"], len(schedule)), samples, schedule)
 
     served = {each["device"]: i for i, each in enumerate(schedule) if each["device"] in sending}

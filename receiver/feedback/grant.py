@@ -6,7 +6,7 @@ from typing import Any
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_PILOTS
 from receiver.feedback.codes import encode
-from receiver.wire.envelope import field, number, unpack
+from receiver.wire.envelope import MAX_DB, MalformedError, field, number, unpack
 from receiver.wire.report import Report
 
 TOPIC = b"grant"
@@ -58,6 +58,7 @@ def read(frames: Sequence[bytes]) -> dict[str, Any]:
             field(fields, key, int)
         for assignment in field(fields, "assignments", list):
             field(assignment, "device", int)
-            field(assignment, "pilot", int)
-            number(assignment, "snr_db")
+            if not 0 <= field(assignment, "pilot", int) < fields["pilots"] <= MAX_PILOTS:
+                raise MalformedError("a pilot is out of range")
+            number(assignment, "snr_db", MAX_DB)
     return fields

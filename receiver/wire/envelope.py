@@ -8,6 +8,7 @@ import msgpack
 VERSION = 1
 MAX_FRAME_BYTES = 64 * 2**20
 MAX_MAP_BYTES = 8 * 2**20
+MAX_DB = 1000.0
 MAX_TEXT = 1024  # characters
 Value = TypeVar("Value")
 
@@ -55,8 +56,8 @@ def field(fields: object, key: str, kind: type[Value], default: Value | None = N
     return value
 
 
-def number(fields: Mapping[str, Any], key: str) -> float:
+def number(fields: Mapping[str, Any], key: str, largest: float = 1e300) -> float:
     value = fields.get(key)
-    if type(value) not in (int, float) or not abs(fields[key]) < 1e300:
-        raise MalformedError(f'its "{key}" is missing or not a finite number')
+    if type(value) not in (int, float) or not abs(fields[key]) < largest:
+        raise MalformedError(f'its "{key}" is missing, or no number in range')
     return float(fields[key])

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 from pydantic_core import from_json
 
 from receiver.cell import Cell
-from receiver.cell.tables import MAX_DEVICES
+from receiver.cell.tables import MAX_DEVICES, MAX_ROWS
 from receiver.framing import Block, Lost
-from receiver.wire.envelope import VERSION, MalformedError, field, number, unpack, versioned
+from receiver.wire.envelope import MAX_DB, VERSION, MalformedError, field, number, unpack, versioned
 
 if TYPE_CHECKING:
     from receiver.detection import Detections
@@ -89,7 +89,7 @@ def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
 
 def parse_time(text: str) -> datetime:
     """In UTC, which is also what a time with no zone is taken for."""
-    time = datetime.fromisoformat(text.strip())
+    time = datetime.fromisoformat(text.strip().upper())
     try:
         return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
     except OverflowError:
@@ -132,7 +132,7 @@ def _checked(fields: dict[str, Any]) -> Report:
         ):
             raise MalformedError("it names a device twice, or one that no cell has")
         for detection in detections:
-            number(detection, "delay")
+            number(detection, "delay", 2 * MAX_ROWS)
             if "snr_db" in detection:
-                number(detection, "snr_db")
+                number(detection, "snr_db", MAX_DB)
     return cast(Report, fields)

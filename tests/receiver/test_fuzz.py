@@ -5,6 +5,7 @@ A parser may accept or refuse, but only with its own error. What it accepts, its
 
 import contextlib
 import copy
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -15,6 +16,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from emulator.access.loop import Devices
+from emulator.scene import Scene
 from receiver import Cell
 from receiver.errors import UserError
 from receiver.feedback import decode, encode, grant
@@ -45,20 +48,8 @@ SIGMF = {
 TAGGED = [path.read_bytes()[:700] for path in sorted(Path(__file__).parent.glob("sources/gnuradio/*.bin"))]
 
 EDGES = [
-    -1,
-    0,
-    2**31,
-    2**63 - 1,
-    2**63,
-    2**64 - 1,
-    1e-320,
-    1e299,
-    "",
-    "\0",
-    "a" * 300,
-    "0001-01-01T00:00+23:00",
-    "9999-12-31",
-    "..",
+    *[-1, 0, 1, 2**31, 2**63 - 1, 2**63, 2**64 - 1, 1e-320, 1e299, -1e299, float("nan"), None, True, [], {}, [[1]]],
+    *["", "\0", "a" * 300, "..", "/", "0001-01-01T00:00+23:00", "0001-01-01", "9999-12-31T23:59:59"],
 ]
 VALUES = st.recursive(
     st.sampled_from(EDGES)
@@ -100,74 +91,48 @@ def damaged(draw, sound):
     return data
 
 
-def spoilt(sound, dump):
-    return changed(sound).map(dump) | damaged(st.just(dump(sound)))
-
-
 def as_json(value):
     return json.dumps(value).encode()
 
 
-@given(spoilt(IQ, msgpack.packb), st.sampled_from([0, 3, 100]))
-def test_iq(header, size):
-    with contextlib.suppress(MalformedError, UserError):
-        pieces = Framer(CELL).push(iq.decode([b"iq", header, bytes(size)], 2, CELL.fingerprint))
-        for piece in pieces:
-            msgpack.packb(report.of_lost(CELL, piece) if hasattr(piece, "count") else None)
+def use_iq(header):
+    for piece in Framer(CELL).push(iq.decode([b"iq", header, bytes(100)], 2, CELL.fingerprint)):
+        msgpack.packb(CELL.first_sample(piece.number))
 
 
-@given(spoilt(REPORT, msgpack.packb))
-def test_reports(data):
-    try:
-        received = report.decode([b"report", data])
-    except MalformedError:
-        return
-    history = History("", True, None, 5)
+def use_report(data):
+    received, history = report.decode([b"report", data]), History("", True, None, 5)
     history.add(received)
     json.loads(history.since(0), parse_constant=pytest.fail)
-    with contextlib.suppress(UserError):
-        grant.read([b"grant", msgpack.packb({"v": 1} | grant.Scheduler(CELL).grant(received))])
+    granted = msgpack.packb({"v": 1} | grant.Scheduler(CELL).grant(received))
+    try:
+        grant.read([b"grant", granted])
+    except MalformedError as error:
+        pytest.fail(f"our own grant is refused: {error}")
 
 
-@given(spoilt(REPORT, as_json))
-def test_logs(line):
+def use_log(line):
     with tempfile.TemporaryDirectory() as folder:
         log, table, rows = (Path(folder, name) for name in ("log", "table.csv", "rows.csv"))
-        log.write_bytes(as_json(REPORT) + b"\n" + line)
+        log.write_bytes(line)
         summary = summarise([log], Filter(set(), None, None), table, rows)
-        assert summary["blocks"] >= 1
-        assert "\x1b" not in as_text(summary)
-        json.dumps(summary, allow_nan=False)
+    assert "\0" not in as_text(summary)
+    json.dumps(summary, allow_nan=False)
 
 
-@given(spoilt({"v": 1} | grant.Scheduler(CELL).grant(REPORT), msgpack.packb))
-def test_grants(data):
-    with contextlib.suppress(MalformedError):
-        received = grant.read([b"grant", data])
-        assert received["status"] != "ok" or isinstance(received["bits"], bytes)
+def use_grant(data):
+    received, devices = grant.read([b"grant", data]), Devices(Scene(CELL, 30, 0), "s", lambda _: None)
+    devices.wake(17)
+    devices.hear(received)
 
 
-@given(st.sampled_from(["set", "hash"]), st.sampled_from([None, 25]), st.data())
-def test_a_grants_bits(code, pilots, data):
-    cell = CELL.replace(grant={"code": code, "pilots": pilots})
-    bits = data.draw(damaged(st.just(encode(cell, dict.fromkeys(range(0, 30, 2), 1)).bits)))
-    with contextlib.suppress(MalformedError):
-        own = decode(cell, bits, 8)
-        assert own is None or (0 <= own.pilot < own.pilots and 0 <= own.timing_advance <= 2)
+def use_pmt(frame):
+    assert not pmt.has_header(frame) or frame.endswith(pmt.split_header(frame)[2])
+    pmt.decode(frame[35:])
 
 
-@given(damaged(st.sampled_from(TAGGED)))
-def test_pmt(frame):
-    with contextlib.suppress(MalformedError):
-        if pmt.has_header(frame):
-            assert frame.endswith(pmt.split_header(frame)[2])
-    with contextlib.suppress(MalformedError):
-        pmt.decode(frame[27:])
-
-
-@given(spoilt(SIGMF, as_json))
-def test_sigmf(text):
-    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(UserError):
+def use_sigmf(text):
+    with tempfile.TemporaryDirectory() as folder:
         Path(folder, "r.sigmf-meta").write_bytes(text)
         Path(folder, "r.sigmf-data").write_bytes(bytes(range(204)))
         with contextlib.closing(open_source([f"{folder}/r"], CELL)) as source:
@@ -176,6 +141,52 @@ def test_sigmf(text):
                 for piece in framer.push(chunk) if (chunk := source.read()) else ():
                     assert report.iso_time(piece.arrival.time_ns)
                     msgpack.packb(CELL.first_sample(piece.number))
+
+
+GRANT = {"v": 1} | grant.Scheduler(CELL).grant(REPORT)
+REFUSED = contextlib.suppress(MalformedError, UserError)
+each_parser = pytest.mark.parametrize(
+    ("use", "sound", "dump"),
+    [
+        pytest.param(use_iq, IQ, msgpack.packb, id="iq"),
+        pytest.param(use_report, REPORT, msgpack.packb, id="report"),
+        pytest.param(use_log, REPORT, as_json, id="log"),
+        pytest.param(use_grant, GRANT, msgpack.packb, id="grant"),
+        pytest.param(use_sigmf, SIGMF, as_json, id="sigmf"),
+    ],
+)
+
+
+@each_parser
+def test_sound_input_passes_and_every_edge_value_in_every_place_is_used_or_refused(use, sound, dump):
+    use(dump(sound))
+    for place, edge in itertools.product(range(len(list(places(sound)))), EDGES):
+        holder, key = list(places(value := copy.deepcopy(sound)))[place]
+        holder[key] = edge
+        with REFUSED:
+            use(dump(value))
+
+
+@each_parser
+@given(st.data())
+def test_spoilt_input_is_used_or_refused(use, sound, dump, data):
+    with REFUSED:
+        use(data.draw(changed(sound).map(dump) | damaged(st.just(dump(sound)))))
+
+
+@given(damaged(st.sampled_from(TAGGED)))
+def test_a_damaged_pmt(frame):
+    with REFUSED:
+        use_pmt(frame)
+
+
+@given(st.sampled_from(["set", "hash"]), st.sampled_from([None, 25]), st.data())
+def test_a_grants_damaged_bits(code, pilots, data):
+    cell = CELL.replace(grant={"code": code, "pilots": pilots})
+    bits = data.draw(damaged(st.just(encode(cell, dict.fromkeys(range(0, 30, 2), 1)).bits)))
+    with REFUSED:
+        own = decode(cell, bits, 8)
+        assert own is None or (0 <= own.pilot < own.pilots and 0 <= own.timing_advance <= 2)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ export function delayColour(share) {
 
 export class Chart {
   // Draws the axes for values from `low` to `high`, and the lost blocks.
-  constructor(canvas, reports, low, high, { timeAxis = false, ticks = 3 } = {}) {
+  constructor(canvas, reports, low, high, { timeAxis = false, ticks = 5 } = {}) {
     const scale = window.devicePixelRatio;
     [canvas.width, canvas.height] = [canvas.clientWidth * scale, canvas.clientHeight * scale];
     Object.assign(this, { reports, low, high: Math.max(high, low + 1e-3), pen: canvas.getContext("2d") });
@@ -38,9 +38,9 @@ export class Chart {
   // A box in one column, from one value to another, and at least `least` pixels high.
   box(column, from, to, colour = INK, least = 2) {
     const left = Math.round(this.x(column)), top = this.y(to), height = this.y(from) - top;
-    const extra = Math.max(least - height, 0);
+    const extra = Math.max(least - height, 0), width = Math.max(Math.round(this.x(column + 1)) - left, Math.min(least, 2));
     this.pen.fillStyle = colour;
-    this.pen.fillRect(left, top - extra / 2, Math.max(Math.round(this.x(column + 1)) - left, 1), height + extra);
+    this.pen.fillRect(left, top - extra / 2, width, height + extra);
   }
 
   outlineRow(from, to) {

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Annotated, Any
 
 import structlog
@@ -13,7 +13,7 @@ from receiver.errors import UserError
 from receiver.sources.recordings.interleaved import Capture, Data, Interleaved
 from receiver.sources.recordings.raw import datatype_named
 from receiver.sources.timeline import check_rate
-from receiver.wire.report import EPOCH
+from receiver.wire.report import EPOCH, parse_time
 
 events = structlog.get_logger()
 
@@ -113,8 +113,7 @@ def _time_ns(text: str | None, number: int) -> int | None:
     if text is None:
         return None
     try:
-        date = datetime.fromisoformat(text.strip().upper())
+        date = parse_time(text)
     except ValueError:
         raise UserError(f"captures.{number}.core:datetime must be written like 2026-01-05T10:00:00Z") from None
-    since = date.replace(tzinfo=date.tzinfo or UTC) - EPOCH
-    return since // timedelta(microseconds=1) * 1000
+    return (date - EPOCH) // timedelta(microseconds=1) * 1000

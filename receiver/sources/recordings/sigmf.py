@@ -4,6 +4,7 @@ The `sigmf` package is not used: it joins gaps silently, misplaces header bytes 
 """
 
 import json
+import os
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -55,7 +56,7 @@ def tracks(path: Path, cell: Cell, antennas: int) -> list[Track]:
 
 def _beside(path: Path, name: PurePosixPath) -> Data | None:
     places = path.parent / name, path.parent / name.stem / name.name  # the second is an unpacked archive's
-    return next((file_data(place) for place in places if place.is_file()), None)
+    return next((file_data(place) for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (never raises)
 
 
 def _described(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int) -> list[Track]:

@@ -7,6 +7,7 @@ live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
 
 test: .venv/.dev
+	$(BIN)/python -m tests.warm
 	$(BIN)/pytest -n 2 $(ARGS)
 
 fuzz: .venv/.dev

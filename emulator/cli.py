@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -12,11 +12,21 @@ from emulator.options import SceneOptions, with_scene_options
 from receiver import terminal
 from receiver.errors import UserError
 
+if TYPE_CHECKING:
+    from emulator.scene import Scene
+
 app = terminal.new_app("Emulate a cell, and score the receiver against the truth.")
 
 Active = Annotated[int | None, Option(help="Active devices in a block.  [default: 90 in the paper's cell]")]
-BlockRate = Annotated[float, Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.")]
+BlockRate = Annotated[
+    float | None,
+    Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.  [default: 25; off the grid, 15]"),
+]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+
+
+def _usual_rate(scene: "Scene") -> float:
+    return 15.0 if scene.cell.radio.is_off_grid else 25.0
 
 
 @app.command()
@@ -25,7 +35,7 @@ def live(
     options: SceneOptions,
     blocks: Annotated[int, Option(min=1)] = 300,
     active: Active = None,
-    rate: BlockRate = 25.0,
+    rate: BlockRate = None,
     workers: Annotated[int, Option(min=1, help="Blocks that the receiver detects at once.")] = 1,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append the reports here.")] = None,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the monitor's page.")] = False,
@@ -39,6 +49,7 @@ def live(
     from receiver import progress
 
     scene = options.scene(active)
+    rate = rate or _usual_rate(scene)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
     receiver_options = ["--workers", workers, *([f"--log={log}"] if log else [])]
     plan = Plan(options.cell or options.cell_text(), blocks, emitter_options, receiver_options, has_monitor=monitor)
@@ -65,7 +76,7 @@ def emit(
     samples: Annotated[str, Option(metavar="ENDPOINT", help="Publish samples, and the truth, here.")],
     blocks: Annotated[int | None, Option(min=1, help="[default: until stopped]")] = None,
     active: Active = None,
-    rate: BlockRate = 25.0,
+    rate: BlockRate = None,
     grants: Annotated[
         str | None,
         Option(metavar="ENDPOINT", help="Where the feedback stage publishes. Devices then send packets."),
@@ -77,7 +88,8 @@ def emit(
     terminal.show_events()
     from emulator.emit import emit
 
-    emit(options.scene(active), samples, grants, stop, blocks, rate, scored)
+    scene = options.scene(active)
+    emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
 
 
 @app.command()

@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.fft import fft, ifft
 from numpy.typing import NDArray
-from scipy.fft import fft, ifft, next_fast_len
 
 from emulator.propagation import Samples
 from receiver.cell import Cell
@@ -40,7 +40,7 @@ def burst(
 def delayed(symbols: Samples, delays: NDArray[Any], rolloff: float) -> Samples:
     """Each row as the matched filter gives it when it comes so many symbols late, cut to its own length."""
     late, length = np.flatnonzero(delays), symbols.shape[1]
-    span = next_fast_len(length + 2 * TAIL + math.ceil(np.abs(delays).max(initial=0)))
+    span = 128 * math.ceil((length + 2 * TAIL + np.abs(delays).max(initial=0)) / 128)
     result, frequencies = symbols.copy(), np.arange(span) / span
     # Sampling once a symbol folds the band's two halves onto each other.
     lower = _raised(frequencies, rolloff)

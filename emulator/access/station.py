@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from emulator.access.frame import SYMBOLS, Frame, payload_of
 from emulator.propagation import Samples
-from receiver.detection.kernels.algebra import Reals
 
 
-def estimate(samples: Samples, sequences: Samples, power: Reals) -> Samples:
+def estimate(samples: Samples, sequences: Samples, power: NDArray[np.float64]) -> Samples:
     """The MMSE channels, (devices, antennas), of devices that sent these rows with these powers."""
     return np.asarray(
         np.linalg.solve(sequences.conj() @ sequences.T + np.diag(1 / power), sequences.conj() @ samples)

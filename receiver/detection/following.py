@@ -1,7 +1,7 @@
 """The detector of the service, which is told what earlier blocks said of the noise and of the antennas."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from receiver.detection.detector import Balanced, Detector
 from receiver.detection.kernels.algebra import Matrix, Reals
 from receiver.detection.offgrid.shapes import Shapes
 from receiver.detection.symptoms import Symptom, examine
+
+Scrutiny = Literal["never", "if odd", "always"]  # whether to examine a block, which costs nearly a detection
 
 
 class Levels(NamedTuple):
@@ -33,9 +35,11 @@ class FollowingDetector(Detector):
         super().__init__(cell)
         self._shapes = Shapes(cell)
 
-    def follow(self, block: Matrix, expected: Levels, is_examined: bool) -> Followed:
+    def follow(self, block: Matrix, expected: Levels, scrutiny: Scrutiny) -> Followed:
         """Detect with the `expected` levels unless the block contradicts them, and say what it implies."""
         balanced, found, noise_power = self._with_noise(checked_block(block, self.cell), expected)
+        is_odd = balanced.gains is not None or found.saturated or found.foreign
+        is_examined = scrutiny == "always" or (scrutiny == "if odd" and is_odd)
         symptoms = examine(self.cell, self._shapes, balanced, found) if is_examined else None
         gains = balanced.gains
         if gains is not None and not np.isin(gains, (0, 1)).all():

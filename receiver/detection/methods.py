@@ -66,8 +66,14 @@ class Solver:
         self._grid = Grid(cell) if cell.radio.is_off_grid else None
 
     def solve(self, factor: Matrix, antennas: int, noise_power: float | None) -> Solution:
-        if self._grid:
-            return self._off_grid(self._grid, factor, antennas, noise_power)
+        solve = partial(self._off_grid, self._grid) if self._grid else self._on_grid
+        solution = solve(factor, antennas, noise_power)
+        if not (solution.fit.ratio.max() < 1e100 and solution.fit.power.max() < 1e100):
+            # Rounding has run away, beside a foreign signal some 100 dB over the noise. More noise holds it.
+            return solve(factor, antennas, 1e-6 * float(np.vdot(factor, factor).real))._replace(is_astray=True)
+        return solution
+
+    def _on_grid(self, factor: Matrix, antennas: int, noise_power: float | None) -> Solution:
         start, settings = None, self._settings
         if noise_power is None:
             noise_power, start = noise.estimate(self.atoms, factor, antennas, self.edge)

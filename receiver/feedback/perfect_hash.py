@@ -19,6 +19,8 @@ from receiver.wire.envelope import MalformedError
 _LEAF_TRIES = 512  # on average. Larger leaves save bits and cost time
 _GROUP = 8  # the most devices of a leaf with no spare pilots
 _SEEDS = 2**20
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ROUNDS = (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB))
 
 _Words = NDArray[np.uint64]
 
@@ -47,10 +49,11 @@ def _node(count: int, pilots: int) -> _Node:
 
 def _hash(devices: _Words, seeds: _Words, depth: int, pilots: int) -> _Words:
     """SplitMix64's finaliser, scaled to the pilots."""
-    z = (devices + (seeds * np.uint64(16) + np.uint64(depth) << np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return (z >> np.uint64(32)) * np.uint64(pilots) >> np.uint64(32)
+    z = devices * _GOLDEN + ((seeds * np.uint64(16) + np.uint64(depth)) << np.uint64(32)) * _GOLDEN
+    for shift, multiplier in _ROUNDS:
+        z ^= z >> shift
+        z *= multiplier
+    return np.asarray((z >> np.uint64(32)) * np.uint64(pilots) >> np.uint64(32))
 
 
 def write(out: Writer, granted: Sequence[int], devices: int, pilots: int) -> list[int]:
@@ -61,22 +64,29 @@ def write(out: Writer, granted: Sequence[int], devices: int, pilots: int) -> lis
 def _write(out: Writer, devices: _Words, pilots: int, depth: int) -> _Words:
     node = _node(len(devices), pilots)
     for start in itertools.count(0, batch := node.tries + 32):
-        hashed = _hash(devices, np.arange(start, start + batch, dtype=np.uint64)[:, None], depth, pilots)
+        hashed = _hash(devices[:, None], np.arange(start, start + batch, dtype=np.uint64), depth, pilots)
         if node.first_count:
-            is_good = (hashed < node.first_pilots).sum(axis=1) == node.first_count
+            is_good = (hashed < node.first_pilots).sum(axis=0) == node.first_count
         else:
-            ordered = np.sort(hashed.astype(np.int32), axis=1).T.copy()
-            is_good = (ordered[1:] != ordered[:-1]).all(axis=0)
+            is_good = _are_distinct(hashed, pilots)
         if is_good[seed := int(is_good.argmax())]:
             break
     if len(devices) > 1:
         out.put_rice(start + seed, node.width)
-    assigned: _Words = hashed[seed]
+    assigned: _Words = hashed[:, seed].copy()
     if node.first_count:
         is_first, skip = assigned < node.first_pilots, np.uint64(node.first_pilots)
         assigned[is_first] = _write(out, devices[is_first], node.first_pilots, depth + 1)
         assigned[~is_first] = skip + _write(out, devices[~is_first], pilots - node.first_pilots, depth + 1)
     return assigned
+
+
+def _are_distinct(hashed: _Words, pilots: int) -> NDArray[np.bool_]:
+    """Of each column."""
+    if pilots <= 32:  # bits that are all different add up without a carry
+        bits = np.uint64(1) << hashed
+        return np.asarray(bits.sum(axis=0) == np.bitwise_or.reduce(bits))
+    return np.asarray(np.diff(np.sort(hashed, axis=0), axis=0).all(axis=0))
 
 
 def read(bits: Reader, count: int, devices: int, pilots: int) -> Callable[[int], int | None]:

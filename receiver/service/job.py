@@ -9,14 +9,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
-from receiver.detection.following import FollowingDetector, Levels
+from receiver.detection.following import FollowingDetector, Levels, Scrutiny
 from receiver.detection.kernels.jit import on_compile
 from receiver.detection.symptoms import Symptom
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.wire import report
 
-_EXAMINE_EVERY = 7  # blocks
+_EXAMINE_ODD_EVERY, _EXAMINE_EVERY = 7, 35  # blocks
 
 
 class Outcome(NamedTuple):
@@ -33,6 +33,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _scrutiny(block: Block) -> Scrutiny:
+    if block.number % _EXAMINE_ODD_EVERY == 0:
+        return "always" if block.clipped or block.number % _EXAMINE_EVERY == 0 else "if odd"
+    return "never"
+
+
 class Job:
     """Once made, its kernels are loaded, and this process's BLAS keeps to one thread."""
 
@@ -43,9 +49,10 @@ class Job:
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 
     def __call__(self, block: Block, expected: Levels | None) -> Outcome:
-        cell, is_examined = self._detector.cell, expected is None or block.number % _EXAMINE_EVERY == 0
+        cell = self._detector.cell
+        scrutiny: Scrutiny = "always" if expected is None else _scrutiny(block)
         try:
-            found, levels, symptoms = self._detector.follow(block.samples, expected or Levels(), is_examined)
+            found, levels, symptoms = self._detector.follow(block.samples, expected or Levels(), scrutiny)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
@@ -68,5 +75,5 @@ class Job:
         for active, amplitude in itertools.product((1, 6), (0, 1, 1e3)):
             block = rng.normal(size=(small.block_length, 8)) + 0j
             block[:12] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, 8))
-            detector.follow(block, Levels(1.0), True)
-            detector.follow(block, Levels(), False)
+            detector.follow(block, Levels(1.0), "always")
+            detector.follow(block, Levels(), "never")

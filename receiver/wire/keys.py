@@ -5,8 +5,7 @@ from pathlib import Path
 
 import structlog
 import zmq
-from zmq.auth import create_certificates, load_certificate
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.auth.certs import create_certificates, load_certificate
 from zmq.utils import z85
 
 from receiver.errors import UserError
@@ -50,6 +49,8 @@ class Gate:
     """Lets in the keys in a file or a folder. They are read at each connection, so a change needs no restart."""
 
     def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", allowed: Path) -> None:
+        from zmq.auth.thread import ThreadAuthenticator
+
         self._allowed, self._refused = allowed, 0
         if not [read(path) for path in self._files()]:
             raise UserError(f"there is no {PUBLIC} file in {allowed}, so no one could subscribe")

@@ -70,7 +70,7 @@ def test_a_file_from_any_editor_loads(tmp_path, encoding, newline):
         ("seed = 1", "sead = 1", "did you mean preambles.seed"),
         ("seed = 1", 'file = "x.npy"', "stands alone"),
         ('kind = "gaussian"', 'kind = "gauss"', "preambles.kind = 'gauss'.*qpsk"),
-        ("devices = 6", "devices = 10_000_000_000", "at most"),
+        ("devices = 6", "devices = 10_000_000_000", "less than or equal to 1000000"),
         ("offset = 0", "period = 11", "frame.period = 11 must be at least a block, 12"),
         ("# false_alarm = 1e-3", "false_alarm = 5", "detector.false_alarm = 5"),
         ("# false_alarm = 1e-3", "false_alarm = 0.01\nthreshold = 0.1", "two rules"),

@@ -195,7 +195,7 @@ ODD_BLOCKS = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "search"])
 @pytest.mark.parametrize("kind", ODD_BLOCKS)
 @pytest.mark.filterwarnings("error")
 def test_no_block_in_any_cell_breaks_the_detector(method, kind):
@@ -204,10 +204,10 @@ def test_no_block_in_any_cell_breaks_the_detector(method, kind):
         [(2, 2, 1), (30, 24, 2), (90, 8, 0)], [1, 8, 40], [None, 1.0]
     ):
         keys = {"antennas": antennas, "max_delay": max_delay, "noise_power": noise_power}
+        searched = {"fractional_delay": True, "sample_rate": 1.0, "max_frequency_offset_hz": 0.02}
+        keys |= {"radio": searched} if method == "search" else {"detector": {"method": method}}
         cell = Cell({"devices": devices, "length": length}, edge_snr_db=0, **keys)
-        found = Detector(cell, method=method).detect(
-            ODD_BLOCKS[kind](rng, cell, (cell.block_length, antennas)) + 0j
-        )
+        found = Detector(cell).detect(ODD_BLOCKS[kind](rng, cell, (cell.block_length, antennas)) + 0j)
         assert all(np.isfinite(each).all() for each in (found.gamma, found.scores, found.snr_db, found.noise_power))
 
 

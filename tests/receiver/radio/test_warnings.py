@@ -1,8 +1,10 @@
 """What the running receiver says of its array, and of a signal that does not fit its cell file."""
 
+import itertools
 import threading
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
@@ -65,6 +67,17 @@ def test_a_faulty_antenna_is_named_once_and_coped_with(paper_cell, frontend, spo
     miss, false_alarm = rates([count_errors(scene.truth(n), *each, 200) for n, each in enumerate(found)])
     assert miss.high < 0.005
     assert false_alarm.low < 1e-3
+
+
+def test_an_antenna_that_dies_later_is_named_too(cell):
+    calls = itertools.count()
+
+    def spoil(samples):
+        return samples * (np.arange(32) != 7) if next(calls) > 60 else samples
+
+    (warning,), _ = run(Scene(cell, 4, 1), 100, spoil=spoil)
+    assert "dead" in warning
+    assert warning.endswith(" 7")
 
 
 def test_tracked_gains_do_not_depend_on_the_workers(cell):

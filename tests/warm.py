@@ -1,0 +1,22 @@
+"""Compiles the kernels before the tests, a precision on each core, or each of their processes would."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+from emulator.scene import Scene
+from receiver import Cell, Detector
+from receiver.detection.methods import METHODS
+
+
+def warm(snr_db):
+    cell = Cell({"devices": 30, "length": 24}, antennas=8, max_delay=2, edge_snr_db=snr_db)
+    block = Scene(cell, 12, 0).draw(0)[0]
+    for method in METHODS:
+        Detector(cell, method=method).detect(block, noise_power=10 ** (-snr_db / 10))
+    Detector(cell).detect(block)
+    if snr_db > 20:
+        Detector(cell.replace(radio={"fractional_delay": True})).detect(block)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(warm, [0, 60]))

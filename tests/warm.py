@@ -13,6 +13,7 @@ def warm(snr_db):
     for method in METHODS:
         Detector(cell, method=method).detect(block, noise_power=10 ** (-snr_db / 10))
     Detector(cell).detect(block)
+    Detector(cell.replace(preambles={"devices": 200})).detect(block)
     if snr_db > 20:
         Detector(cell.replace(radio={"fractional_delay": True})).detect(block)
 

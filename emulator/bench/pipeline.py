@@ -27,6 +27,7 @@ from receiver.wire.sockets import ANY_LOCAL_PORT, Publisher
 
 _TRIAL_S = 3.0
 _BISECTIONS = 5
+_MOST_BLOCKS = 1000
 _MAX_WAIT_S = 0.15  # short, so that a trial cannot end well on a growing backlog
 
 
@@ -46,7 +47,7 @@ class _Messages(Source):
 
 def from_memory(scene: Scene, block_ms: float) -> dict[str, float]:
     """Blocks a second with one worker and with two, and the milliseconds that all but detection takes."""
-    cell, blocks = scene.cell, min(max(round(1000 / block_ms), 40), 1000)
+    cell, blocks = scene.cell, min(max(round(1000 / block_ms), 40), _MOST_BLOCKS)
     fingerprint = cell.fingerprint
     messages = [iq.encode(chunk, fingerprint) for chunk in chunks(scene, "bench", blocks)]
     job, found = Job(cell), Detector(cell).detect(scene.draw(0)[0])

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from receiver.detection.kernels.algebra import PADDING, Integers, Matrix, Reals, matrix
-from receiver.detection.kernels.jit import kernel
+from receiver.detection.kernels.jit import kernel, strided
 
 TOLERANCE = 1e-3  # the paper's δ: a sweep that gains no more than this is the last
 MAX_SWEEPS = 500
@@ -42,6 +42,7 @@ def right_part(x: Matrix) -> Matrix:
     return x[:, len(x) + -len(x) % PADDING :]
 
 
+@strided("atoms", "columns")
 class Dictionary(NamedTuple):
     """The preambles in one precision, laid out for the kernels."""
 

@@ -68,10 +68,11 @@ def test_the_noise_is_followed_from_the_first_block_through_changes_of_gain(pape
 
 
 @pytest.mark.parametrize("method", ["fast-bcd", "bayes"])
-def test_a_warm_job_compiles_nothing_more(cell_file, method):
+@pytest.mark.parametrize("radio", [{}, {"fractional_delay": True, "remove_dc": True}])
+def test_a_warm_job_compiles_nothing_more(cell_file, method, radio):
     (cell_file.parent / "levels.txt").write_text("6\n" * 30)
     cell_file.write_text(cell_file.read_text().replace("# levels", "levels"))
-    cell = Cell.load(cell_file).replace(noise_power=None, detector={"method": method})
+    cell = Cell.load(cell_file).replace(noise_power=None, detector={"method": method}, radio=radio)
     jobs = {antennas: Job(cell.replace(antennas=antennas)) for antennas in (1, 16, 48)}
     modules = [module for name, module in sys.modules.items() if name.startswith("receiver.detection")]
     kernels = [value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)]
@@ -80,7 +81,8 @@ def test_a_warm_job_compiles_nothing_more(cell_file, method):
         block = Scene(
             cell.replace(antennas=antennas), active, 0, False, Propagation(shadowing_db=shadowing_db)
         ).draw(0)[0]
-        job(Block("s", 0, block.astype(np.complex64), Arrival()), Levels(0.25))
+        for expected in None, Levels(0.25):
+            job(Block("s", 0, block.astype(np.complex64), Arrival()), expected)
     assert [len(kernel.signatures) for kernel in kernels] == before
     assert sum(before) > 5
 

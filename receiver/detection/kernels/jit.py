@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import event, types
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Tuple = TypeVar("Tuple", bound=type)
 
 
 def _cache_folder() -> str | None:
@@ -67,6 +69,23 @@ def kernel(function: Function) -> Function:
             compiled.enable_caching()
         numba.config.CACHE_DIR = before
     return cast(Function, compiled)
+
+
+def strided(*names: str) -> Callable[[Tuple], Tuple]:
+    """Kernels take these arrays of a NamedTuple as strided, even at sizes at which they are contiguous.
+
+    Otherwise one device, or one delay, would stop a running receiver to compile every kernel again.
+    """
+
+    def decorate(kind: Tuple) -> Tuple:
+        def type_of(value: Any, _: object) -> Any:
+            fields = {name: numba.typeof(each) for name, each in value._asdict().items()}
+            return types.NamedTuple([t.copy(layout="A") if n in names else t for n, t in fields.items()], kind)
+
+        typeof_impl.register(kind, type_of)
+        return kind
+
+    return decorate
 
 
 @contextlib.contextmanager

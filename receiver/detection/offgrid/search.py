@@ -99,7 +99,9 @@ class Search:
         pairs = np.stack([self.places[devices], offers[devices]], axis=1)
         gamma = np.zeros((count + len(self._tails), 2))
         gamma[:, 0] = np.concatenate([self.power[devices], self._tails]) / self.noise
-        atoms = grid.shapes.atoms(devices.repeat(2), pairs.reshape(-1, 2))
+        # With no device, two rows that go unused: an empty array is of another type, and would be compiled anew.
+        shaped = (devices.repeat(2), pairs.reshape(-1, 2)) if count else (np.zeros(2, np.int64), np.zeros((2, 2)))
+        atoms = grid.shapes.atoms(*shaped)
         factor = np.ascontiguousarray(self._factor) / math.sqrt(self.noise)
         ratio, self.x, gained = _visit(atoms, grid.tails, factor, gamma, offered[devices], grid.atoms.without_dc)
         self.power[devices], self._tails = np.split(gamma.max(axis=1) * self.noise, [count])

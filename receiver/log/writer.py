@@ -1,10 +1,10 @@
 """Writing the log, so that it is valid after any crash and within its bounds after any time."""
 
 import contextlib
-import fcntl
 import json
 import os
 import stat
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,12 +45,9 @@ class ReportLog:
     def _open(self) -> None:
         file = self._path.open("ab", buffering=0)
         is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)  # and not a pipe or a device
-        try:
-            if is_file:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        if is_file and not _lock(file.fileno()):
             file.close()
-            raise
+            raise BlockingIOError
         self._file, self._is_file, self._may_be_torn = file, is_file, is_file
 
     def write(self, report: Report) -> None:
@@ -107,9 +104,23 @@ class ReportLog:
             names[number - 1].replace(names[number])
         self._open()
         full.close()
+        while (beyond := Path(f"{self._path}.{(keep := keep + 1)}")).exists():  # from a run that kept more
+            beyond.unlink()
 
     def close(self) -> None:
         self._file.close()
+
+
+def _lock(descriptor: int) -> bool:
+    """False if another process has the file. Some file systems have no locks."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+    return True
 
 
 def _last_part(path: Path) -> bytes:

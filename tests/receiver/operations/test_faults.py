@@ -225,6 +225,8 @@ def test_a_full_disk_is_counted_and_detection_goes_on(start_receiver, send, tmp_
 
 
 def test_the_log_rotates_and_keeps_only_so_many(start_receiver, send, tmp_path):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs/r.jsonl.4").touch()
     receiver = start_receiver("--log", "logs/r.jsonl", "--log-max-mb", 0.005, "--log-keep", 3, "--max-wait", 600)
     send(0, 100, end=True)
     receiver.succeeds()

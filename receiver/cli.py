@@ -136,8 +136,10 @@ def run(
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
-    if (log_max_mb and not log) or (log_keep and not log_max_mb):
-        raise UserError("--log-keep needs --log-max-mb, which needs --log")
+    if log_max_mb and not log:
+        raise UserError("--log-max-mb needs a log: add --log FILE")
+    if log_keep and not log_max_mb:
+        raise UserError("--log-keep needs rotation: add --log-max-mb")
     if log and log.exists():
         inputs = [path for path in (cell, *map(Path, source)) if os.path.exists(path)]  # noqa: PTH110 (never raises)
         if ".sigmf" in log.name or any(map(log.samefile, inputs)):
@@ -242,7 +244,7 @@ def monitor(
 
 @app.command()
 def summary(
-    logs: Annotated[list[Path], Argument(metavar="LOG…", help="In any order, plain or gzipped.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG…", help="In any order, plain or gzipped; - for stdin.")],
     device: Annotated[list[str] | None, Option(metavar="3,10-19", help="Only these devices.")] = None,
     since: Annotated[
         str | None, Option(metavar="TIME", help="Such as 2026-01-05T10:00, in UTC unless it says.")
@@ -260,6 +262,9 @@ def summary(
     terminal.show_events()
     from receiver.monitor.summary import Filter, as_text, summarise
 
+    if as_json + [table, detections].count(Path("-")) > 1:
+        raise UserError("only one of --json, --csv and --detections-csv can go to stdout: name a file")
+    logs = [Path("/dev/stdin") if log == Path("-") else log for log in logs]
     result = summarise(logs, Filter.parse(device or [], since, until), table, detections)
     if Path("-") not in (table, detections):
         terminal.write_data(f"{json.dumps(result) if as_json else as_text(result)}\n".encode())

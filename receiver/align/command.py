@@ -33,7 +33,7 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
                 return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), ""])
     raise UserError(
         f"none of this cell's preambles is in the first {capture.periods} periods: check the preambles,"
-        " frame.period and radio.samples_per_symbol, or widen --search-hz"
+        " antennas, frame.period and radio.samples_per_symbol, or widen --search-hz"
     )
 
 

@@ -19,6 +19,7 @@ _UNDECIDED_SHARE = 0.45  # devices for each row that may lie between plainly sil
 _DOUBTFUL_SHARE = 0.2  # the same for Σ p·(1 - p), where devices have probabilities
 _LOAD_PER_ANTENNA = 0.2  # devices for each row, beyond which a descent can end in a wrong minimum that looks clean
 _FOREIGN_EXCESS = 0.8  # what the fit leaves over is then too alike at the antennas to be their noise
+_UNHEARD_EXCESS = 10.0  # the same times the rows, where no device is declared and so none is fitted badly
 _SEARCHED_SHARE, _SEARCHED_STRETCH = 0.13, 0.9  # as _UNDECIDED_SHARE and _CROWDED_STRETCH, off the grid
 _FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
 
@@ -55,7 +56,8 @@ def ceiling(fit: Fit, factor: Matrix, null: Null, nominal: Reals, false_alarm: f
     with np.errstate(divide="ignore", invalid="ignore"):
         safe = low * (1 + nominal / 2 * (ratio - 1) / fit.power)
         margins = np.log(ratio / np.fmin(np.fmax(safe, line), strict))
-    return Verdict(margins, saturated, null.excess > min(_FOREIGN_EXCESS, 0.3 * null.antennas))
+    alike = min(_FOREIGN_EXCESS, 0.3 * null.antennas) if margins.max() >= 0 else _UNHEARD_EXCESS / len(factor)
+    return Verdict(margins, saturated, null.excess > alike)
 
 
 # The line of a rate in an uncrowded block, the r from which it is stretched, the stretch, and saturation.

@@ -35,6 +35,8 @@ class Grant:
 
 def encode(cell: Cell, delays: Mapping[int, float]) -> Grant:
     """The grant for these devices, each with its detected delay. There must be a pilot for each."""
+    if not isinstance(delays, Mapping):
+        raise UserError("give each device with its delay, as in {3: 2, 17: 0}")
     granted, out = sorted(map(operator.index, delays)), Writer()
     if len(granted) > (most := cell.grant.pilots or MAX_PILOTS):
         raise UserError(f"{len(granted)} devices are more than the cell's {most} pilots: choose among them")

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import structlog
+
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_PILOTS
 from receiver.feedback.codes import encode
@@ -11,6 +13,8 @@ from receiver.wire.report import Report
 
 TOPIC = b"grant"
 
+events = structlog.get_logger()
+
 
 class Scheduler:
     """With more devices than pilots, those go first whose last pilot is longest ago."""
@@ -18,13 +22,16 @@ class Scheduler:
     def __init__(self, cell: Cell) -> None:
         self._cell, self._pilots = cell, cell.grant.pilots or MAX_PILOTS
         self._served: dict[int, int] = {}  # the turn at which each device last got a pilot
-        self._turn = 0
+        self._turn, self._may_warn = 0, cell.grant.code == "hash"
 
     def grant(self, report: Report) -> dict[str, Any]:
         """A lost block's grant says so, and has no bits."""
         message = {key: report.get(key) for key in ("stream", "block", "count", "status")}
         if report["status"] != "ok":
             return message
+        if self._may_warn and len(report["detections"]) > self._pilots:
+            events.warning('there are more devices than pilots, and the rest collide: set grant.code = "set"')
+            self._may_warn = False
         chosen = sorted(report["detections"], key=lambda each: self._served.get(each["device"], -1))[: self._pilots]
         for each in chosen:
             self._served[each["device"]], self._turn = self._turn, self._turn + 1

@@ -34,6 +34,7 @@ class ReportLog:
         self.failures = 0  # reports that are missing from it
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            _refuse_other_files(path)
             self._open()
         except BlockingIOError:
             raise UserError(f"another receiver is writing the log {path}: give each its own") from None
@@ -109,6 +110,14 @@ class ReportLog:
 
     def close(self) -> None:
         self._file.close()
+
+
+def _refuse_other_files(path: Path) -> None:
+    """Mending would cut into them. A power cut can leave zeros at the start of a log."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(64).lstrip()[:1] not in (b"", b"{", b"\0"):
+                raise UserError(f"--log would append to {path}, which is no log in plain text: choose another name")
 
 
 def _lock(descriptor: int) -> bool:

@@ -113,17 +113,17 @@ def as_text(summary: Mapping[str, Any]) -> str:
         for status, count in summary["by_status"].items()
     ]
     notes = {
-        "unlogged_blocks": "blocks between the first and the last are in none of these logs",
-        "repeated_blocks": "blocks are in these logs more than once",
-        "saturated_blocks": "blocks are saturated",
-        "foreign_blocks": "blocks hold a foreign signal",
-        "unreadable_lines": "lines are no reports",
+        "unlogged_blocks": "Not in these logs",
+        "repeated_blocks": "Logged more than once",
+        "saturated_blocks": "Saturated",
+        "foreign_blocks": "With a foreign signal",
+        "unreadable_lines": "Lines that are no reports",
     }
     ok, latency = summary["by_status"].get("ok", 0), summary["latency_ms"]
     lines = [
         f"Blocks       {summary['blocks']:,}" + f" ({', '.join(counts)})" * bool(counts),
-        *(f"             {summary[key]:,} {note}" for key, note in notes.items() if summary[key]),
-        f"Time         {summary['first'] or 'none'} to {summary['last'] or 'none'}",
+        *(f"             {note}: {summary[key]:,}" for key, note in notes.items() if summary[key]),
+        "Time         " + (f"{summary['first']} to {summary['last']}" if summary["first"] else "none"),
         f"Streams      {summary['streams']:,}",
         f"Detections   {summary['detections']:,}"
         + (f", {summary['detections'] / ok:.1f} a detected block" if ok else ""),

@@ -32,9 +32,10 @@ def _advice(cell: Cell) -> dict[Kind, str]:
         "frequency": "devices are off frequency: "
         + ("raise" if radio.max_frequency_offset_hz else "set")
         + " radio.max_frequency_offset_hz",
-        "foreign": "a signal is neither noise nor this cell's devices: check for interference, the preambles"
-        " and frame.offset",
-        "saturated": "blocks hold more than the cell can resolve, and most devices may be missed",
+        "foreign": "a signal is neither noise nor this cell's devices: find frame.offset with `covrx align`, check"
+        " the preambles, or look for interference",
+        "saturated": "blocks hold more than the cell can resolve, and most devices may be missed: if the load is"
+        " light, check frame.offset and noise_power",
     }
 
 

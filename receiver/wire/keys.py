@@ -17,6 +17,8 @@ events = structlog.get_logger()
 
 def make(name: Path) -> tuple[Path, Path]:
     """A new pair, in ZeroMQ's certificate format. Only its owner can read the secret."""
+    if name.is_dir():
+        raise UserError(f"{name} is a folder: name the key, as in {name / 'receiver'}")
     public, secret = (Path(f"{name}{ending}") for ending in (PUBLIC, SECRET))
     if public.exists() or secret.exists():
         raise UserError(f"the key {name} exists: choose another name, or remove both of its files")

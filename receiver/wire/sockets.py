@@ -21,7 +21,10 @@ POLL_S = 0.1  # the longest that a loop waits on a socket before it looks up
 _QUEUE = 10_000  # messages held for a slow peer, beyond which ZeroMQ drops them
 _FLUSH_MS = 2000
 _RETRY_S = 0.5
-_WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+_REFUSED = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+_WATCHED = _REFUSED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 events = structlog.get_logger()
 
@@ -138,7 +141,8 @@ class Subscriber(_Socket, Generic[Message]):
         self.malformed = 0
         self._topic, self._decode = topic, decode
         self._monitor = self._socket.get_monitor_socket(_WATCHED)
-        self._connections = 0
+        self._connections = self.refusals = 0
+        self._was_refused = False
         self._dropped: float | None = None  # when the connection ended, unless ZeroMQ is making a new one
         if not pull:
             self._socket.subscribe(topic or b"")
@@ -159,6 +163,9 @@ class Subscriber(_Socket, Generic[Message]):
         while self._monitor.poll(0 if self._connections else max(round(1000 * (deadline - time.monotonic())), 0)):
             event = recv_monitor_message(self._monitor)["event"]
             self._connections += event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if event & _REFUSED:
+                self._count_refusal()
+            self._was_refused = bool(event & _REFUSED) or (self._was_refused and event == zmq.EVENT_DISCONNECTED)
             self._dropped = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
         if self._dropped and time.monotonic() > self._dropped + _RETRY_S and not self._socket.poll(0):
             self._reconnect()
@@ -167,12 +174,19 @@ class Subscriber(_Socket, Generic[Message]):
     def _reconnect(self) -> None:
         """ZeroMQ gives up for good after a frame that is too large, or a handshake that fails."""
         self._dropped = None
-        self._count_malformed(
-            f"it is over {MAX_FRAME_BYTES >> 20} MiB, or the publisher's keys or socket type do not fit"
-        )
+        if not self._was_refused:
+            self._count_malformed(f"it is over {MAX_FRAME_BYTES >> 20} MiB, or from the wrong kind of socket")
         with contextlib.suppress(zmq.ZMQError):
             self._socket.disconnect(self.endpoint)
         self._socket.connect(self.endpoint)
+
+    def _count_refusal(self) -> None:
+        self.refusals += 1
+        if self.refusals in (2, 100, 10_000):  # a publisher that is just exiting can cause one
+            events.warning(
+                "the publisher refuses us: check secret= and publisher= here, and allow= there",
+                endpoint=self.endpoint,
+            )
 
     def _count_malformed(self, cause: str) -> None:
         self.malformed += 1

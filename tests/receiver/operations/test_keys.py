@@ -37,11 +37,13 @@ def test_only_allowed_keys_get_reports_and_a_new_one_needs_no_restart(start, cel
         client("friend", "emulator") as misled,
     ):
         refused = stranger, plain, misled
-        while not ("unknown key" in receiver.stderr and stranger.malformed and plain.malformed):
+        while not ("unknown key" in receiver.stderr and all(each.refusals > 1 for each in refused)):
             receive(friend)
             assert [each.receive(0) for each in refused] == [None] * 3
         assert all(receive(friend)["status"] for _ in range(20))
         assert [each.receive(0) for each in refused] == [None] * 3
+
+        assert [each.malformed for each in refused] == [0] * 3
 
         (tmp_path / "stranger.key").rename(allowed / "stranger.key")
         eventually(stranger.receive)

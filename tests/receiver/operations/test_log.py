@@ -38,6 +38,14 @@ def test_a_log_is_mended_and_nothing_of_it_is_thrown_away(path, before, kept, as
     assert (torn.read_bytes() if torn.exists() else None) == aside
 
 
+def test_a_file_that_is_no_plain_log_is_left_alone(path):
+    for data in gzip.compress(as_line(lost(0))), b"notes, with no newline":
+        path.write_bytes(data)
+        with pytest.raises(UserError, match="no log"):
+            ReportLog(path)
+        assert path.read_bytes() == data
+
+
 def test_two_writers_are_refused(path):
     log = ReportLog(path)
     with pytest.raises(UserError, match="another receiver"):

@@ -101,6 +101,13 @@ def test_a_misfit_names_its_setting(paper_cell, noise_power, radio, frontend, se
     assert f"radio.{setting}" in warning
 
 
+def test_a_wrong_offset_does_not_pass_for_a_quiet_cell(paper_cell, sdr_cell):
+    for scene in Scene(sdr_cell, 60, 1, False, Propagation(20)), Scene(paper_cell, 20, 1):
+        wrong = scene.cell.replace(noise_power=None, frame={"offset": scene.cell.period // 3})
+        warnings, _ = run(scene, 12, wrong)
+        assert any("frame.offset" in warning for warning in warnings)
+
+
 @pytest.mark.parametrize("active", [0, 1, 60])
 def test_a_sound_stream_gets_no_warning(paper_cell, sdr_cell, active):
     assert run(Scene(paper_cell, active, 1, False, Propagation(30)), 70)[0] == []

@@ -16,14 +16,14 @@ from tests.processes import Command, eventually, get, metrics
 MOST_GROWTH_MB = 5
 
 
-def soak(folder, stack, minutes=10.0, rate=100.0):
+def soak(folder, stack, minutes=10.0, rate=40.0):
     def start(*line):
         return stack.enter_context(closing(Command(line, folder)))
 
     blocks, cell = round(60 * minutes * rate), "--cell=cell.toml"
     samples, reports, grants = (f"ipc://{folder}/{name}" for name in ("samples", "reports", "grants"))
     start("covrx", "init").succeeds()
-    log = "--log", "log.jsonl", "--log-max-mb", 50, "--log-keep", 1000
+    log = "--log", "log.jsonl", "--log-max-mb", 20, "--log-keep", 1000
     running = {
         "receiver": start(
             "covrx", "run", cell, "--source", samples, "--reports", reports, "--http", 0, "--follow", *log

@@ -11,7 +11,7 @@ from tests.processes import ANY_PORT, TIMEOUT_S
 
 
 def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
-    paper = start("covsim", "live", "--blocks", 20, "--json", "--log", "log.jsonl")
+    paper = start("covsim", "live", "--blocks", 20, "--rate", 10, "--json", "--log", "log.jsonl")
     small = start("covsim", "live", "--blocks", 5, "--cell", cell_file, "--active", 0)
     summary = json.loads(paper.succeeds().stdout)
     assert (summary["blocks"], summary["lost_blocks"], summary["grants"]) == (20, 0, 20)

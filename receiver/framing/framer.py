@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import matched
-from receiver.framing.clipping import clipped_antennas
 from receiver.framing.pieces import Arrival, Block, Chunk, Lost
 from receiver.framing.sequence import Sequencer
 
@@ -92,12 +91,12 @@ class Framer:
         cell, margin = self._cell, self._margin
         start, stop = first - margin, first + cell.block_samples + margin
         window = samples[max(start, 0) : stop]
-        clipped, arrival = clipped_antennas(window), self._arrival.earlier(max(len(samples) - stop, 0))
+        arrival = self._arrival.earlier(max(len(samples) - stop, 0))
         if margin:  # padded with the mean, so that a DC offset has no step; and by one more, for a start rounded up
             window = np.pad(window, [(max(-start, 0), max(stop - len(samples), 0) + 1), (0, 0)], "mean")
         symbols = matched.symbols(cell, window, margin + cell.block_start(self._number) % 1, cell.block_length)
         assert self._stream is not None
-        return Block(self._stream, self._number, symbols, arrival, clipped)
+        return Block(self._stream, self._number, symbols, arrival, window if margin else None)
 
     def _lose_blocks_begun_before(self, index: int, arrival: Arrival) -> Iterator[Lost]:
         first_whole = self._cell.first_block_from(index)

@@ -50,7 +50,11 @@ class Block:
     number: int
     samples: NDArray[Any]
     arrival: Arrival
-    clipped: tuple[int, ...] = ()  # antennas
+    unfiltered: NDArray[Any] | None = None  # what the matched filter read, where there is one
+
+    @property
+    def nbytes(self) -> int:
+        return self.samples.nbytes + (0 if self.unfiltered is None else self.unfiltered.nbytes)
 
 
 @dataclass(frozen=True)

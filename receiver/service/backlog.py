@@ -76,7 +76,7 @@ class Backlog:
         if not self._live or len(self._waiting) < 2:
             return
         oldest = self._waiting[0]
-        size = oldest.samples.nbytes * len(self._waiting) if isinstance(oldest, Block) else 0
+        size = oldest.nbytes * len(self._waiting) if isinstance(oldest, Block) else 0
         if oldest.arrival.age_s() > self._max_wait_s or size > _MAX_LIVE_BYTES:
             self._shed(1)
 

@@ -14,6 +14,7 @@ from receiver.detection.kernels.jit import on_compile
 from receiver.detection.symptoms import Symptom
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
+from receiver.service.clipping import clipped_antennas
 from receiver.wire import report
 
 _EXAMINE_ODD_EVERY, _EXAMINE_EVERY = 7, 35  # blocks
@@ -35,7 +36,7 @@ def cores() -> int:
 
 def _scrutiny(block: Block) -> Scrutiny:
     if block.number % _EXAMINE_ODD_EVERY == 0:
-        return "always" if block.clipped or block.number % _EXAMINE_EVERY == 0 else "if odd"
+        return "always" if block.number % _EXAMINE_EVERY == 0 or clipped_antennas(block) else "if odd"
     return "never"
 
 
@@ -56,7 +57,7 @@ class Job:
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
-            symptoms |= {Symptom("clipped", antenna) for antenna in block.clipped}
+            symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
         return Outcome(report.of_detections(cell, block, found), levels, symptoms)
 
     def _warm(self) -> None:

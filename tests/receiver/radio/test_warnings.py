@@ -69,6 +69,18 @@ def test_a_faulty_antenna_is_named_once_and_coped_with(paper_cell, frontend, spo
     assert false_alarm.low < 1e-3
 
 
+def test_clipping_is_seen_although_the_matched_filter_smooths_it(sdr_cell):
+    def spoil(samples):
+        parts = samples.view(float)
+        limit = 1.5 * parts.std()
+        parts[:, 18:20] = parts[:, 18:20].clip(-limit, limit)
+        return samples
+
+    (warning,), _ = run(Scene(sdr_cell, 40, 1), 6, spoil=spoil)
+    assert "clipping" in warning
+    assert warning.endswith(" 9")
+
+
 def test_an_antenna_that_dies_later_is_named_too(cell):
     calls = itertools.count()
 

@@ -1,15 +1,15 @@
 """Clipping, which shows only before the matched filter."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
+
+from receiver.framing import Block
 
 _LEAST_SHARE = 0.01
 
 
-def clipped_antennas(samples: NDArray[Any]) -> tuple[int, ...]:
+def clipped_antennas(block: Block) -> tuple[int, ...]:
     """Those whose real and imaginary parts pile up at their largest value."""
+    samples = block.samples if block.unfiltered is None else block.unfiltered
     parts = np.abs(np.concatenate([samples.real.T, samples.imag.T], axis=1))
     peak = parts.max(axis=1, keepdims=True)
     piled = np.flatnonzero((parts == peak).sum(axis=1) >= max(_LEAST_SHARE * parts.shape[1], 4))

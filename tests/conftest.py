@@ -26,9 +26,9 @@ def blocks(request):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """CI installs everything, so there a skip is a failure."""
+    """CI installs everything, so there a skip is a failure. Third-party captures cannot be installed."""
     report = yield
-    if report.skipped and os.environ.get("COVRX_NO_SKIPS"):
+    if report.skipped and os.environ.get("COVRX_NO_SKIPS") and "../shared/" not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"Skipped where nothing may be: {report.longrepr}"
     return report
 

@@ -1,5 +1,6 @@
-"""Compiles the kernels before the tests, a precision on each core, or each of their processes would."""
+"""Compiles the source and the kernels, a precision on each core, or each of the tests' processes would."""
 
+import compileall
 from concurrent.futures import ProcessPoolExecutor
 
 from emulator.scene import Scene
@@ -19,5 +20,7 @@ def warm(snr_db):
 
 
 if __name__ == "__main__":
+    for package in "receiver", "emulator":  # even under PYTHONDONTWRITEBYTECODE
+        compileall.compile_dir(package, quiet=1)
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(warm, [0, 60]))

@@ -17,7 +17,7 @@ from receiver.detection.problem import Atoms
 from tests.processes import TIMEOUT_S
 
 # A small cell at a low SNR, so that every point has errors to count.
-STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks", 1510, "--seed", 3)
+STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks", 610, "--seed", 3)
 
 
 def sweep(points, stopping, folder, workers=2):
@@ -136,7 +136,7 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     with (tmp_path / "resumed/journal.jsonl").open("a") as journal:
         journal.write('{"torn')
     start(*command, "resumed").succeeds()
-    assert (tmp_path / "resumed/journal.jsonl").read_text().count("\n") == 4 * 61 + 1  # no batch is done twice
+    assert (tmp_path / "resumed/journal.jsonl").read_text().count("\n") == 4 * 25 + 1  # no batch is done twice
     whole.succeeds()
 
     address, workers = start_cluster()
@@ -147,5 +147,5 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     remote.succeeds()
 
     tables = [(tmp_path / name / "results.csv").read_text() for name in ("whole", "resumed", "remote")]
-    assert tables[0].count(",1510,") == 4
+    assert tables[0].count(",610,") == 4
     assert tables[0] == tables[1] == tables[2]

@@ -1,5 +1,7 @@
 """How both commands behave in a terminal: data on stdout, events on stderr, one line for a mistake."""
 
+import atexit
+import gc
 import os
 import select
 import signal
@@ -36,6 +38,7 @@ def new_app(summary: str) -> typer.Typer:
 def run_app(app: typer.Typer, name: str) -> NoReturn:
     # Small matrices gain nothing from BLAS threads, and starting them delays every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # or the last collection, through numba's objects, delays the exit by half a second
     try:
         sys.exit(app(prog_name=name, standalone_mode=False))
     except UserError as error:

@@ -100,11 +100,11 @@ def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
 
 
 def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
-    start("covsim", "sweep", "--paper", "--antennas", 16, "--blocks", 2, "--out", "out").succeeds()
+    start("covsim", "sweep", "--paper", "--antennas", 16, "--devices", 40, "--blocks", 5, "--out", "out").succeeds()
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
     assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"}
     for row in rows:
-        assert (row["antennas"], row["blocks"], row["active_trials"]) == ("16", "2", "180")
+        assert (row["antennas"], row["blocks"], row["active_trials"]) == ("16", "5", "90")
         assert float(row["miss_low"]) <= float(row["miss_rate"]) < min(float(row["miss_high"]), 0.2)
     for name in ("miss", "false_alarm", "tradeoff"):
         assert (tmp_path / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")

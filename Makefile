@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: live test lint lock fuzz soak
+.PHONY: live test test-long lint lock fuzz soak
 
 live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
 
-test: .venv/.dev
+test: MARKED = not long
+test-long: MARKED = long
+test test-long: .venv/.dev
 	$(BIN)/python -m tests.warm
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m '$(MARKED)' $(ARGS)
 
 fuzz: .venv/.dev
 	COVRX_HYPOTHESIS=fuzz $(BIN)/pytest -n 2 tests/receiver/test_fuzz.py $(ARGS)

@@ -48,6 +48,7 @@ def test_rates_agree_with_the_authors_code(paper_cell, tmp_path, method, miss, f
         assert rate.low - half_width <= theirs <= rate.high + half_width
 
 
+@pytest.mark.long
 def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path):
     """3,000 blocks with 20 silent devices: 60 false alarms expected, and 3.5σ is 27."""
     points = grid(Scene(cell, 0, 0), {"antennas": [4], "active": [10], "edge_snr_db": [-3]}, ["genie", "bcd"])
@@ -122,6 +123,7 @@ def test_mistakes_get_one_line(start):
         assert cause in command.refusal()
 
 
+@pytest.mark.long
 def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     start, start_cluster, cell_file, tmp_path
 ):

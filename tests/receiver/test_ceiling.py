@@ -46,6 +46,7 @@ def test_the_ceiling_holds(paper_cell, method, noise_power, antennas, active, sp
     assert holds(score(scene, 40, cell, method=method, false_alarm=1e-2)[1], 1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", NEW_METHODS)
 def test_the_ceiling_holds_on_measured_channels(paper_cell, method):
     scene = Scene(
@@ -59,6 +60,7 @@ def test_the_ceiling_holds_on_measured_channels(paper_cell, method):
     assert miss.errors <= 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "most"), [("fast-bcd", 0.075), ("bayes", 0.035)])
 def test_the_default_ceiling_wastes_little(paper_cell, method, most):
     """300 blocks at 8 antennas. The 95% interval must reach down to the target."""
@@ -67,6 +69,7 @@ def test_the_default_ceiling_wastes_little(paper_cell, method, most):
     assert miss.low <= most
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", NEW_METHODS)
 @pytest.mark.parametrize("noise_power", [4.074, None])
 def test_a_quiet_cell_shows_almost_no_phantoms(paper_cell, method, noise_power):
@@ -108,6 +111,7 @@ def test_the_noise_is_estimated_and_scale_changes_no_decision(paper_cell, method
         assert scaled.noise_power == pytest.approx(found.noise_power * scale**2, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("spread_db", "edge_error_db"), [(40, 0), (0, 3), (0, -3)])
 def test_bayes_beats_fast_bcd_outside_its_guess(paper_cell, spread_db, edge_error_db):
     """60 paired blocks at 7 antennas, in which fast-bcd misses about twice as many."""
@@ -116,6 +120,7 @@ def test_bayes_beats_fast_bcd_outside_its_guess(paper_cell, spread_db, edge_erro
     assert score(scene, 60, cell, method="bayes")[0].errors < score(scene, 60, cell)[0].errors
 
 
+@pytest.mark.long
 def test_known_levels_help_bayes(paper_cell):
     """40 paired blocks of a crowded cell."""
     scene = Scene(paper_cell.replace(antennas=8), 125, 27, propagation=Propagation(20))

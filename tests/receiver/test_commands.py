@@ -5,6 +5,7 @@ import re
 import signal
 
 import numpy as np
+import pytest
 from scipy.io import loadmat
 
 from emulator.scene import Scene
@@ -66,6 +67,7 @@ def test_a_cluster_that_loses_a_worker_loses_no_block(start_receiver, start_clus
     assert [[d["device"] for d in r["detections"]] for r in reports] == [list(truth.devices) for truth in truths]
 
 
+@pytest.mark.long
 def test_a_cluster_that_is_gone_gives_lost_blocks(start_receiver, start_cluster, sender, cell):
     address, workers = start_cluster()
     receiver = start_receiver("--scheduler", address)

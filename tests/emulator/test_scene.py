@@ -19,12 +19,18 @@ def test_the_samples_have_the_models_covariance(cell):
 
 
 @pytest.mark.parametrize("frame", [{}, {"period": 90, "offset": 200}])
-def test_chunks_straddle_blocks_and_frame_back_into_them(cell, frame):
+def test_chunks_straddle_blocks_and_frame_back_into_them(cell, frame, monkeypatch):
     scene = Scene(cell.replace(frame=frame), 5, 0)
     stream, framer = list(chunks(scene, "s", 6)), Framer(scene.cell)
     assert scene.cell.period % len(stream[0].samples)
     blocks = [block.samples for chunk in stream for block in framer.push(chunk)]
     assert np.var(np.subtract(blocks, [scene.draw(n)[0] for n in range(6)])) == pytest.approx(2 * 4.074, rel=0.1)
+
+    monkeypatch.setattr("emulator.scene.gaussian", lambda _, *shape: np.zeros(shape))  # only their noise differs
+    framer = Framer(scene.cell)
+    blocks = [block.samples for chunk in chunks(scene, "s", 6) for block in framer.push(chunk)]
+    assert np.any(blocks)
+    assert np.array_equal(blocks, [scene.draw(n)[0] for n in range(6)])
 
 
 def test_path_loss_places_devices_evenly_over_the_area(cell):

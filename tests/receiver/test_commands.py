@@ -115,7 +115,10 @@ def test_feedback_gives_each_device_its_own_pilot(start, sender, cell_file):
             pass
     decoded = [decode(Cell.load(cell_file), granted["bits"], device) for device in (3, 17, 4)]
     assert [own and (own.pilot, own.timing_advance) for own in decoded] == [(0, 2), (1, 0), None]
-    assert [(each["device"], each["pilot"]) for each in granted["assignments"]] == [(3, 0), (17, 1)]
+    assert granted["assignments"] == [
+        {"device": 3, "pilot": 0, "timing_advance": 2, "snr_db": 6.0},
+        {"device": 17, "pilot": 1, "timing_advance": 0, "snr_db": 6.0},
+    ]
     feedback.process.terminate()
     assert "malformed=1" in feedback.succeeds().stderr
 

@@ -12,6 +12,7 @@ from emulator.frontend import Frontend
 from emulator.propagation import Propagation, Samples, gaussian
 from emulator.waveform import TAIL, burst
 from receiver.cell import Cell
+from receiver.cell.tables import Radio
 from receiver.errors import UserError
 from receiver.framing import matched
 
@@ -115,6 +116,11 @@ def add_overlap(samples: Samples, index: int, first: int, signal: Samples) -> No
     start, stop = max(index, first), min(index + len(samples), first + len(signal))
     if start < stop:
         samples[start - index : stop - index] += signal[start - first : stop - first]
+
+
+def ideal_cell(cell: Cell) -> Cell:
+    """As the paper would have it: blocks back to back, and nothing of the `[radio]` table."""
+    return cell.replace(radio=Radio().model_dump(), frame={"period": None})
 
 
 def usual_load(cell: Cell) -> int:

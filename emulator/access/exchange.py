@@ -34,11 +34,12 @@ def exchange(cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.
     if (first.pilots, first.granted) != (grant["pilots"], len(schedule)):
         raise MalformedError("the grant's bits do not agree with its schedule")
     numbers, payloads = [own.pilot for own in assignments], {device: rng.bytes(PAYLOAD_BYTES) for device in sending}
-    sent = Frame.of(cell, first.pilots, first.granted).waveforms(numbers, list(payloads.values()))
+    frame = Frame.of(cell, first.pilots, first.granted)
+    sent = frame.waveforms(numbers, list(payloads.values()))
     lateness = truth.delays[rows] - [own.timing_advance for own in assignments]
     samples = through_the_air(delayed(sent, lateness, cell.radio.rolloff), truth.channels[rows], rng)
 
-    estimates, decoded = station.receive(Frame.of(cell, grant["pilots"], len(schedule)), samples, schedule)
+    estimates, decoded = station.receive(frame, samples, schedule)
 
     served = {each["device"]: i for i, each in enumerate(schedule) if each["device"] in sending}
     channels = truth.channels[[row_of[device] for device in served]]

@@ -11,8 +11,7 @@ import numpy as np
 
 from emulator.frontend import Frontend
 from emulator.propagation import Samples
-from emulator.scene import Scene, usual_load
-from receiver.cell.tables import Radio
+from emulator.scene import Scene, ideal_cell, usual_load
 from receiver.detection import Detector, plain
 from receiver.detection.methods import METHODS
 from receiver.detection.problem import Atoms
@@ -39,8 +38,7 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     calls["plain"] = lambda y: plain.bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
     ideal = scene
     if cell.radio.is_off_grid or scene.frontend != Frontend():
-        plain_cell = cell.replace(radio=Radio().model_dump(), frame={"period": None})
-        ideal = Scene(plain_cell, usual_load(cell), scene.seed)
+        ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
         block, unimpaired = (each.draw(len(rows))[0] for each in (scene, ideal))

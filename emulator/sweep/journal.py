@@ -1,7 +1,7 @@
 """The finished work of a sweep, kept on disk so that it can resume."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +52,8 @@ class Journal:
             self._tunings[entry["point"]] = tuple(entry["tuning"])
         else:
             errors = [Errors(*counts) for counts in entry["errors"]]
-            counts = (entry[key] for key in ("hits", "phantoms", "saturated", "seconds"))
-            batch = replace(Batch(errors, *counts), delay_squares=entry.get("delay_squares", 0.0))
+            squares = entry.get("delay_squares", 0.0)
+            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"], squares)
             self._batches[entry["point"], range(*entry["blocks"])] = batch
 
     def _append(self, line: str) -> None:

@@ -9,12 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emulator.propagation import Samples, gaussian
-from emulator.scene import Scene, Truth
+from emulator.scene import Scene, Truth, ideal_cell
 from emulator.scoring import RIGHT_WITHIN, Errors, count_errors, delay_squares
 from emulator.sweep import genie, lasso
 from emulator.sweep.study import Point
 from receiver.cell import Cell
-from receiver.cell.tables import Radio
 from receiver.detection import Detector
 from receiver.detection.kernels.algebra import Integers, Reals
 from receiver.detection.methods import METHODS as RECEIVER_METHODS
@@ -127,7 +126,7 @@ def _judge(point: Point, tuning: Tuning) -> Judge:
 
 def _as_in_the_paper(scene: Scene) -> Judge:
     """Its BCD, threshold and known noise, behind the matched filter, and blind to the rest of `[radio]`."""
-    ideal = scene.cell.replace(radio=Radio().model_dump(), frame={"period": None}, noise_power=scene.noise_power)
+    ideal = ideal_cell(scene.cell).replace(noise_power=scene.noise_power)
     detector = Detector(ideal, method="bcd", threshold=_PAPER_THRESHOLDS["bcd"])
 
     def judge(cell: Cell, block: Samples, _: Truth) -> tuple[Reals, Integers, bool]:

@@ -38,6 +38,7 @@ def _guess(capture: Capture, blocks: NDArray[np.int64], most_frequency: float) -
     cell, step = capture.cell, capture.cell.radio.samples_per_symbol
     phases, lags = 1 if step == 1 else 2, math.ceil(cell.period / step)
     width, reach = cell.max_delay * phases + 1, math.ceil(2 * most_frequency * cell.length)
+    unit = (cell.preambles / np.linalg.norm(cell.preambles, axis=1, keepdims=True)).conj().T.astype(np.complex64)
     best, top, patience = Guess(0, 0, 0, 0), -math.inf, 2 / cell.length + cell.radio.max_frequency_offset
     for frequency in sorted(np.arange(-reach, reach + 1) / (2 * cell.length), key=abs):
         if best.contrast > _CLEAR and abs(frequency) > abs(best.frequency) + patience:
@@ -46,7 +47,7 @@ def _guess(capture: Capture, blocks: NDArray[np.int64], most_frequency: float) -
         for block in blocks:
             for phase in range(phases):
                 start = block * cell.period + phase * step / phases
-                evidence[:, phase] += _evidence(capture, capture.symbols(start, lags + cell.length - 1, frequency))
+                evidence[:, phase] += _evidence(unit, capture.symbols(start, lags + cell.length - 1, frequency))
         line = evidence.ravel()
         middle = np.median(line)
         # The taper centres the window on the devices, where they do not fill it.
@@ -59,10 +60,11 @@ def _guess(capture: Capture, blocks: NDArray[np.int64], most_frequency: float) -
     return best
 
 
-def _evidence(capture: Capture, symbols: NDArray[Any]) -> NDArray[np.float64]:
-    """At each lag, the devices' log-likelihood ratios against white noise, added up."""
-    preambles = capture.cell.preambles
-    unit = (preambles / np.linalg.norm(preambles, axis=1, keepdims=True)).conj().T.astype(np.complex64)
+def _evidence(unit: NDArray[np.complex64], symbols: NDArray[Any]) -> NDArray[np.float64]:
+    """At each lag, the devices' log-likelihood ratios against white noise, added up.
+
+    `unit` has a column for each preamble, conjugated and of unit energy.
+    """
     alike = (symbols / (symbols.std(axis=0) + 1e-20)).astype(np.complex64)
     windows, evidence = sliding_window_view(alike, len(unit), axis=0), []
     for part in np.array_split(windows, math.ceil(windows.size * unit.shape[1] / 5e7)):

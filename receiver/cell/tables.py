@@ -110,6 +110,10 @@ class Granting(Table):
     pilots: Annotated[int, Field(ge=1, le=MAX_PILOTS)] | None = None  # None: as many as there are devices to grant
     deadline: Annotated[int, Field(ge=1, le=10_000)] = 32  # periods
 
+    @property
+    def most_pilots(self) -> int:
+        return self.pilots or MAX_PILOTS
+
 
 def explain(error: ValidationError, root: type[BaseModel]) -> str:
     """One line for the first mistake. An unknown key goes first: it is often why another is missing."""

@@ -38,14 +38,13 @@ def representable(noise_power: float, factor: Matrix) -> float:
 
 
 def refit(atoms: Atoms, factor: Matrix, fit: Fit, antennas: int) -> Refit:
-    """One step of Fisher scoring: the noise power changes by (‖W‖² - tr Σ⁻¹)/tr Σ⁻²."""
+    """One step of the noise power, beside only the devices that stand out."""
     # About the 3 likeliest silent devices stay in, so that few weak active ones drop out and pass for noise.
     line = fitted_line(Null.of(fit.x, antennas, atoms.delays), 3 / (atoms.devices + 20))
     gamma = fit._replace(power=fit.power * (fit.ratio > line)).gamma(atoms.delays)
     x = state(atoms.like(fit.x), np.ascontiguousarray(factor, fit.x.dtype), gamma)
     null = Null.of(x, antennas, atoms.delays)
-    scale = 1 + (null.mean - 1) * null.trace / null.squares
-    return Refit(max(scale, 0.05), (antennas * null.squares) ** -0.5)
+    return Refit(max(null.noise_scale, 0.05), (antennas * null.squares) ** -0.5)
 
 
 def estimate(atoms: Atoms, factor: Matrix, antennas: int, edge: float) -> tuple[float, Fit]:

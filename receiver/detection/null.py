@@ -29,6 +29,11 @@ class Null(NamedTuple):
         mean, variance, first, second = _moments(x)
         return cls(antennas, delays, max(mean, 1e-30), max(variance * antennas - 1, 0.0), first, second, spans)
 
+    @property
+    def noise_scale(self) -> float:
+        """One step of Fisher scoring: the noise power changes by (‖W‖² - tr Σ⁻¹)/tr Σ⁻²."""
+        return 1 + (self.mean - 1) * self.trace / self.squares
+
     def line(self, false_alarm: float) -> float:
         """The r that a silent device reaches, anywhere in its search, with this probability."""
         log_none, tries = math.log1p(-false_alarm), float(self.delays)

@@ -8,7 +8,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from receiver.cell import Cell
-from receiver.cell.tables import MAX_PILOTS
 from receiver.errors import UserError
 from receiver.feedback import perfect_hash, subset
 from receiver.feedback.bits import Reader, Writer
@@ -38,7 +37,7 @@ def encode(cell: Cell, delays: Mapping[int, float]) -> Grant:
     if not isinstance(delays, Mapping):
         raise UserError("give each device with its delay, as in {3: 2, 17: 0}")
     granted, out = sorted(map(operator.index, delays)), Writer()
-    if len(granted) > (most := cell.grant.pilots or MAX_PILOTS):
+    if len(granted) > (most := cell.grant.most_pilots):
         raise UserError(f"{len(granted)} devices are more than the cell's {most} pilots: choose among them")
     if not all(0 <= device < cell.devices and math.isfinite(delays[device]) for device in granted):
         raise UserError(f"devices must be from 0 to {cell.devices - 1}, and their delays finite")
@@ -67,7 +66,7 @@ def decode(cell: Cell, bits: bytes, device: int) -> Assignment | None:
 def _parse(cell: Cell, data: bytes) -> tuple[int, Callable[[int], int | None], list[float]]:
     bits, (steps, width) = Reader(data), _timing(cell)
     count = bits.take(_count_width(cell))
-    if count > min(cell.devices, cell.grant.pilots or MAX_PILOTS):
+    if count > min(cell.devices, cell.grant.most_pilots):
         raise MalformedError("the grant is for more devices than this cell has, or has pilots for")
     pilot_of = _CODES[cell.grant.code].read(bits, count, cell.devices, cell.grant.pilots or count)
     advances = [_symbols(bits.take(width), steps) for _ in range(_advances(cell, count))]
@@ -78,7 +77,7 @@ def _parse(cell: Cell, data: bytes) -> tuple[int, Callable[[int], int | None], l
 
 
 def _count_width(cell: Cell) -> int:
-    most = cell.grant.pilots or MAX_PILOTS
+    most = cell.grant.most_pilots
     return (min(most, cell.devices) if cell.grant.code == "set" else most).bit_length()
 
 

@@ -20,7 +20,7 @@ class Scheduler:
     """With more devices than pilots, those go first whose last pilot is longest ago."""
 
     def __init__(self, cell: Cell) -> None:
-        self._cell, self._pilots = cell, cell.grant.pilots or MAX_PILOTS
+        self._cell, self._pilots = cell, cell.grant.most_pilots
         self._served: dict[int, int] = {}  # the turn at which each device last got a pilot
         self._turn, self._may_warn = 0, cell.grant.code == "hash"
 

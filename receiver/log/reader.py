@@ -7,6 +7,7 @@ import os
 import threading
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import structlog
@@ -26,40 +27,42 @@ class LogReader:
     """A line that is no report is counted and skipped."""
 
     def __init__(self) -> None:
-        self.unreadable = 0
+        self.unreadable, self._has_reports = 0, False
+
+    def refuse_if_no_log(self, path: Path) -> None:
+        """If there have been lines so far, and none of them was a report."""
+        if self.unreadable and not self._has_reports:
+            raise UserError(f"{path} holds no reports: name a log that `covrx run --log` or `covrx detect` wrote")
 
     def read(self, path: Path) -> Iterator[Report]:
         """The log may be gzipped, or in UTF-16 as a Windows shell saves it."""
-        with _open(path) as text:
-            try:
-                for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
-                    yield from self._parse(line, path, number)
-            except (OSError, EOFError, zlib.error) as error:
-                raise UserError(f"cannot read {path}: {error}") from None
+        with _opened(path) as text:
+            for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
+                yield from self._parse(line, path, number)
 
     def follow(self, path: Path, stop: threading.Event) -> Iterator[Report | None]:
         """The reports that are there, then None, then each new one, through rotations."""
-        text, number = _open(path), 0
-        try:
-            while not stop.is_set():
-                is_replaced = _is_replaced(path, text)  # asked first, so that its last lines are still read
-                while not stop.is_set() and (line := _next_line(text)):
-                    yield from self._parse(line, path, number := number + 1)
-                if is_replaced:
-                    text.close()
-                    text, number = _open(path), 0
-                else:
-                    yield None
-                    stop.wait(_PATIENCE_S)
-        except (OSError, EOFError, zlib.error) as error:
-            raise UserError(f"cannot read {path}: {error}") from None
-        finally:
-            text.close()
+        while not stop.is_set():
+            with _opened(path) as text:
+                yield from self._follow_file(text, path, stop)
+
+    def _follow_file(self, text: io.TextIOWrapper, path: Path, stop: threading.Event) -> Iterator[Report | None]:
+        """Until another file has its name."""
+        number = 0
+        while not stop.is_set():
+            is_replaced = _is_replaced(path, text)  # asked first, so that its last lines are still read
+            while not stop.is_set() and (line := _next_line(text)):
+                yield from self._parse(line, path, number := number + 1)
+            if is_replaced:
+                return
+            yield None
+            stop.wait(_PATIENCE_S)
 
     def _parse(self, line: str, path: Path, number: int) -> Iterator[Report]:
         if line.strip():
             try:
-                yield report.of_line(line)
+                parsed, self._has_reports = report.of_line(line), True
+                yield parsed
             except MalformedError as error:
                 self.unreadable += 1
                 if self.unreadable.bit_count() == 1:
@@ -80,14 +83,15 @@ def _next_line(text: io.TextIOWrapper) -> str:
     return line
 
 
-def _open(path: Path) -> io.TextIOWrapper:
+@contextmanager
+def _opened(path: Path) -> Iterator[io.TextIOWrapper]:
+    """A failure to open it, or to read it later, is the user's."""
     try:
-        file = path.open("rb")
-        data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-        encoding = json.detect_encoding(data.peek(4)[:4])
+        with path.open("rb") as file:
+            data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            yield io.TextIOWrapper(data, json.detect_encoding(data.peek(4)[:4]), errors="replace")
     except (OSError, EOFError, zlib.error) as error:
         raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-    return io.TextIOWrapper(data, encoding, errors="replace")
 
 
 def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:

@@ -9,7 +9,6 @@ from pathlib import Path
 import structlog
 
 from receiver.cell import Cell
-from receiver.errors import UserError
 from receiver.log.reader import LogReader
 from receiver.monitor.history import History
 from receiver.wire import report
@@ -43,11 +42,9 @@ def _live(endpoint: str, stop: threading.Event) -> Iterator[report.Report | None
 
 
 def _logged(path: Path, stop: threading.Event) -> Iterator[report.Report | None]:
-    reader, has_reports = LogReader(), False
+    reader = LogReader()
     for received in reader.follow(path, stop):
-        has_reports = has_reports or received is not None
-        if reader.unreadable and not has_reports:
-            raise UserError(f"{path} holds no reports: name a log that `covrx run --log` or `covrx detect` wrote")
+        reader.refuse_if_no_log(path)
         yield received
 
 

@@ -52,18 +52,17 @@ class Filter:
 def summarise(logs: Sequence[Path], wanted: Filter, table: Path | None, detections: Path | None) -> dict[str, Any]:
     """The totals and the devices. `table` and `detections` name CSV files to write."""
     _check_names(logs, [path for path in (table, detections) if path])
-    reader, tally, count = LogReader(), Tally(), 0
+    reader, tally = LogReader(), Tally()
     with _csv(detections, _OF_REPORT + _OF_DETECTION) as write:
         for report in (report for log in logs for report in reader.read(log)):
-            time, count = parse_time(report["time"]) if "time" in report else None, count + 1
+            time = parse_time(report["time"]) if "time" in report else None
             if wanted.passes(time):
                 found = report["detections"] if report["status"] == "ok" else []
                 found = [each for each in found if each["device"] in wanted.devices] if wanted.devices else found
                 tally.add(report, time, found)
                 for each in found if detections else ():
                     write({**each, **{key: report.get(key) for key in _OF_REPORT}})
-    if reader.unreadable and not count:
-        raise UserError(f"{logs[0]} holds no reports: name a log that `covrx run --log` or `covrx detect` wrote")
+    reader.refuse_if_no_log(logs[0])
     devices = tally.devices(wanted.devices)
     with _csv(table, DEVICE_COLUMNS) as write:
         for row in devices:

@@ -91,20 +91,20 @@ class Pipeline:
         return {"blocks": self._blocks.total(), **self._blocks, **skipped}
 
     def _read(self, stop: threading.Event, follow: bool) -> Iterator[Block | Lost]:
-        heard, patience_s = Arrival(), _FIRST_SILENCE_S
+        began, patience_s = Arrival(), _FIRST_SILENCE_S
         while not stop.is_set():
             if chunk := self._source.read():
                 if len(chunk.samples):
-                    heard, self._heard, patience_s = chunk.arrival, chunk.arrival, _FIRST_SILENCE_S
+                    self._heard, patience_s = chunk.arrival, _FIRST_SILENCE_S
                 yield from self._framer.push(chunk)
                 if self._framer.has_ended and not follow:
                     return
             else:
                 yield from self._framer.idle() if self._source.live else ()
-                if heard.age_s() > patience_s:
+                if (silent_s := (self._heard or began).age_s()) > patience_s:
                     events.warning(
                         "no samples: check that the sender runs, and that --source has its address and socket",
-                        silent_s=round(heard.age_s()),
+                        silent_s=round(silent_s),
                     )
                     patience_s *= 4
 

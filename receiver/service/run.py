@@ -17,7 +17,6 @@ from receiver.service.annotator import Annotator
 from receiver.service.backlog import MAX_WAIT_S
 from receiver.service.cluster import ClusterWork, connect
 from receiver.service.job import Job, Work, cores
-from receiver.service.metrics import Metrics
 from receiver.service.pipeline import Output, Pipeline
 from receiver.service.recorder import Recorder
 from receiver.sources import Hints, Source, is_recording, open_source
@@ -62,6 +61,8 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
         outputs, served = _outputs(log, options.reports, stack)
         metrics = None
         if options.http:
+            from receiver.service.metrics import Metrics  # Prometheus's client is slow to import
+
             metrics = Metrics(log, options.max_silence_s)
             served["http"] = stack.enter_context(closing(Server(options.http, metrics.routes))).url
             outputs.append(metrics.add)

@@ -1,6 +1,5 @@
 import csv
 import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +13,7 @@ from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping, grid
 from receiver.detection.problem import Atoms
-from tests.processes import TIMEOUT_S
+from tests.processes import eventually
 
 # A small cell at a low SNR, so that every point has errors to count.
 STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks", 610, "--seed", 3)
@@ -26,10 +25,8 @@ def sweep(points, stopping, folder, workers=2):
 
 
 def wait_for_batches(folder, count):
-    deadline, journal = time.monotonic() + TIMEOUT_S, folder / "journal.jsonl"
-    while not journal.exists() or journal.read_text().count("\n") < count:
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    journal = folder / "journal.jsonl"
+    eventually(lambda: journal.exists() and journal.read_text().count("\n") >= count)
 
 
 @pytest.mark.parametrize(

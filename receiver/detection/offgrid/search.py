@@ -44,7 +44,7 @@ class Search:
         gained, is_settling, sweeps = math.inf, False, 0
         while True:
             null = self.null_of(self.x)
-            scale = max(1 + (null.mean - 1) * null.trace / null.squares, 0.15, self._least_noise / self.noise)
+            scale = max(null.noise_scale, 0.15, self._least_noise / self.noise)
             is_settling = is_settling or (gained < _SETTLING_BELOW and scale > 0.6)
             if is_settling:  # phantoms lower the mean, and must not lower their own bar with it
                 null = null._replace(mean=max(null.mean, 1.0))

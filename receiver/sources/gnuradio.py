@@ -3,7 +3,6 @@
 import contextlib
 import math
 import time
-from collections import deque
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
@@ -50,13 +49,13 @@ class GnuRadioSource(Source):
         self._sample_bytes = datatypes.sample_bytes(self._settings["format"])
         self._row_bytes = self._sample_bytes * cell.antennas
         self._subscriber = Subscriber(endpoint, key.encode() or None, self._parse, pull=pull)
-        self._chunks: deque[Chunk] = deque()
         self._connections = 0
         self._restart()
 
     def _restart(self) -> None:
         self._timeline.restart()
-        self._rate = self._cell.sample_rate
+        self._timeline.rate = self._cell.sample_rate
+        self._stamp: Fraction | None = None
         self._is_first, self._last_offset, self._heard = True, -1, time.monotonic()
         self._item_bytes: int | None = None
         self._early: list[_Message] = []  # all that came before the size of an item was known
@@ -68,12 +67,15 @@ class GnuRadioSource(Source):
         return self._subscriber.malformed
 
     def read(self) -> Chunk | None:
-        if not self._chunks:
-            if message := self._subscriber.receive():
-                self._take(message)
-            elif self._is_holding and time.monotonic() > self._heard + _PATIENCE_S:
+        if chunk := self._timeline.take():
+            return chunk
+        if message := self._subscriber.receive():
+            self._take(message)
+        else:
+            if self._is_holding and time.monotonic() > self._heard + _PATIENCE_S:
                 self._settle_item_size()
-        return self._chunks.popleft() if self._chunks else None
+            self._timeline.settle()
+        return self._timeline.take()
 
     @property
     def _is_holding(self) -> bool:
@@ -149,18 +151,15 @@ class GnuRadioSource(Source):
         for tag in message.tags:
             if tag.key == "rx_rate" and isinstance(tag.value, int | float):
                 check_rate(tag.value, self._cell.sample_rate, "the flowgraph's")
-                self._rate = tag.value
+                self._timeline.rate = tag.value
         stamps = {tag.offset * item_bytes: _seconds(tag.value) for tag in message.tags if tag.key == "rx_time"}
         for at, seconds in sorted(stamps.items()):
             if seconds is None or not start <= at < start + len(message.data):
                 continue
             self._place(position, message.data[position - start : at - start])
-            if self._rate:
-                self._timeline.stamp(at // self._row_bytes, seconds, self._rate)
-            elif self._settings["grid"] == "clock":
+            if not self._timeline.rate and self._settings["grid"] == "clock":
                 raise UserError("grid=clock needs the sample rate: set radio.sample_rate in the cell file")
-            elif at:
-                self._timeline.lose_track("an rx_time came with no rate: set radio.sample_rate in the cell file")
+            self._stamp = seconds
             position = at
         self._place(position, message.data[position - start :])
 
@@ -173,8 +172,9 @@ class GnuRadioSource(Source):
         self._rest = data[whole:]
         if whole:
             samples = datatypes.decode(data[:whole], self._settings["format"], self._cell.antennas)
-            if chunk := self._timeline.chunk(-(-position // self._row_bytes), samples):
-                self._chunks.append(chunk)
+            seconds, self._stamp = self._stamp, None
+            follows_loss = seconds is not None and not self._timeline.has_time
+            self._timeline.add(-(-position // self._row_bytes), samples, seconds, follows_loss)
 
 
 def _seconds(value: object) -> Fraction | None:

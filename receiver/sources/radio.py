@@ -46,19 +46,17 @@ class RadioSource(Source):
 
     def delivered(self, count: int, seconds: Fraction | None, then_gap: bool = False) -> Chunk | None:
         """The buffer's first `count` samples; the rest is stale. `then_gap` says that some were lost after them."""
-        chunk = None
         self._silent_reads = 0 if count else self._silent_reads + 1
         if count:
-            if seconds is not None:
-                self.timeline.stamp(self._count, seconds, self.rate)
-            elif self._has_gap:
-                self.timeline.lose_track("the radio overflowed, and gives no timestamps")
-            chunk = self.timeline.chunk(self._count, self.buffer[:, :count].T.copy())
+            self.timeline.rate = self.rate
+            self.timeline.add(self._count, self.buffer[:, :count].T.copy(), seconds, self._has_gap)
             self._count, self._has_gap = self._count + count, False
         elif self._silent_reads > MOST_SILENT_READS:
             raise UserError("the radio has stopped delivering samples: check its cable, clock and sample rate")
+        elif not then_gap:
+            self.timeline.settle()
         self._has_gap |= then_gap
-        return chunk
+        return self.timeline.take()
 
 
 def binding(module: str, package: str) -> Any:

@@ -45,6 +45,8 @@ class SoapySource(RadioSource):
             raise UserError(f"the radio did not start its stream: {soapy.errToStr(status)}")
 
     def read(self) -> Chunk | None:
+        if chunk := self.timeline.take():
+            return chunk
         soapy = self._soapy
         with driver_errors():
             got = self._device.readStream(self._stream, list(self.buffer), self.buffer.shape[1], timeoutUs=100_000)

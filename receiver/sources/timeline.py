@@ -1,17 +1,34 @@
-"""From a radio's count of delivered samples, and its timestamps, to indices in a stream."""
+"""One model of time for every source: from a count of delivered samples, and timestamps, to indices in a stream.
+
+A timestamp is evidence, which `Clock` checks against the count. A real gap moves the index on. After any fault of
+the clock, samples keep their place by count, and one warning says what the clock did.
+
+A file has all its stamps at hand, and calls `indices`. A live source feeds a `Timeline`.
+"""
 
 import math
+import time
 import uuid
+from collections import deque
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import structlog
 from numpy.typing import NDArray
 
 from receiver.errors import UserError
-from receiver.framing import Chunk
+from receiver.framing import Arrival, Chunk
+from receiver.sources.clock import WITNESSES, Clock, Stamp
+
+__all__ = ["GRIDS", "Stamp", "Timeline", "check_rate", "indices"]
 
 GRIDS = ("start", "clock")  # index 0 is the first sample, or the zero of the radio's clock
+_HOLD_S = 0.1  # of samples, for which a doubtful stamp waits for later ones
+_LEAST_HELD = 4  # deliveries, however long they are
+_LAST_INDEX = 2**62
+_NO_STAMP = "grid=clock skips samples until a timestamp comes: start the receiver before the flowgraph"
 
 events = structlog.get_logger()
 
@@ -26,42 +43,115 @@ def check_rate(actual: float, wanted: float | None, whose: str) -> None:
         )
 
 
-class Timeline:
-    """A radio that overflows goes on counting as if nothing were lost. Only its next timestamp shows the gap."""
+def indices(stamps: Sequence[Stamp], rate: float) -> list[int]:
+    """The index in the stream of each stamp's sample: its position, plus the gaps that the stamps show before it.
 
-    def __init__(self, grid: str) -> None:
-        self._on_clock = grid == "clock"
-        self.restart()
+    The stamps are in the order of their positions. A date becomes `Stamp(position, seconds, resolution_s)`, where
+    the seconds count from any epoch. A loss that the stamps cannot measure adds nothing.
+    """
+    clock = Clock(rate)
+    gaps = (clock.gap_before(stamp, stamps[i + 1 : i + 1 + WITNESSES]) or 0 for i, stamp in enumerate(stamps))
+    return [stamp.position + lost for stamp, lost in zip(stamps, accumulate(gaps), strict=True)]
+
+
+class _Delivery(NamedTuple):
+    position: int
+    samples: NDArray[Any]
+    stamp: Stamp | None
+    follows_loss: bool
+    arrival: Arrival
+
+
+class Timeline:
+    """Turns a live source's deliveries into chunks.
+
+    A radio that overflows goes on counting as if nothing were lost, and only its next timestamp shows the gap. The
+    samples behind a doubtful stamp are held until later stamps explain it, or until `settle`.
+    """
+
+    def __init__(self, grid: str, rate: float | None = None) -> None:
+        self.rate, self._on_clock = rate, grid == "clock"
+        self._held: deque[_Delivery] = deque()
+        self._ready: deque[Chunk] = deque()
+        self._said: set[str] = set()
+        self._was_stamped = False
+        self._begin()
+
+    def add(
+        self, position: int, samples: NDArray[Any], seconds: Fraction | None = None, follows_loss: bool = False
+    ) -> None:
+        """These samples came, the first at this position among all delivered, and taken at `seconds` if known."""
+        stamp = None
+        if seconds is not None and self.rate and self._can_be(seconds * Fraction(self.rate)):
+            stamp = Stamp(position, seconds, 0, follows_loss, self._was_stamped, time.monotonic())
+        self._was_stamped = stamp is not None
+        self._held.append(_Delivery(position, samples, stamp, follows_loss, Arrival()))
+        while self._held and not self._must_wait():
+            self._release()
+
+    def take(self) -> Chunk | None:
+        """The next chunk whose place is settled."""
+        return self._ready.popleft() if self._ready else None
+
+    def settle(self) -> None:
+        """Place what is held on the evidence so far. Call it when the source goes quiet."""
+        while self._held:
+            self._release()
 
     def restart(self) -> None:
-        """Begin a new stream, with no timestamp yet."""
+        """What comes next is a new stream, with no timestamp yet."""
+        self.settle()
+        self._begin()
+
+    @property
+    def has_time(self) -> bool:
+        """Whether this stream has had a timestamp."""
+        return self._clock is not None or any(each.stamp for each in self._held)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why samples are being skipped, if they are."""
+        return _NO_STAMP if self._is_skipping else None
+
+    def _begin(self) -> None:
         self.stream = uuid.uuid4().hex[:12]
-        self._origin: Fraction | None = Fraction(0) if self._on_clock else None  # the tick of index 0
-        self._shift: int | None = None if self._on_clock else 0  # a sample's index, less its count
-        self._begun = self._warned = False
+        self._clock: Clock | None = None
+        self._shift: int | None = None if self._on_clock else 0  # a sample's index, less its position
+        self._has_begun = self._is_skipping = False
 
-    def stamp(self, count: int, seconds: Fraction, rate: float) -> None:
-        """The sample with this count was taken at this time of the radio's clock."""
-        tick = seconds * Fraction(rate)
-        if self._origin is None:
-            if self._begun:
-                self.lose_track("the first timestamp came late")
-            self._origin = tick - count
-        self._shift = round(tick - self._origin) - count
+    def _can_be(self, tick: Fraction) -> bool:
+        return 0 <= tick < _LAST_INDEX or not self._on_clock
 
-    def lose_track(self, cause: str) -> None:
-        """Samples may be missing, and nothing says how many."""
-        events.warning(
-            "a gap of unknown size: blocks may be off their grid from here, in a new stream", cause=cause
-        )
-        self.restart()
+    def _must_wait(self) -> bool:
+        first, last = self._held[0], self._held[-1]
+        if first.stamp is None or not (self._clock.doubts(first.stamp) if self._clock else self._on_clock):
+            return False
+        is_long = len(self._held) > _LEAST_HELD and last.position - first.position > _HOLD_S * (self.rate or 0)
+        return not is_long and len(self._stamps()) <= WITNESSES and len(self._held) < 1000
 
-    def chunk(self, count: int, samples: NDArray[Any]) -> Chunk | None:
-        """These samples, the first with this count. None while the grid waits for a timestamp."""
-        if self._shift is None:
-            if not self._warned:
-                events.warning("grid=clock skips samples until a timestamp comes: start the receiver first")
-            self._warned = True
-            return None
-        self._begun = True
-        return Chunk(self.stream, count + self._shift, samples)
+    def _stamps(self) -> list[Stamp]:
+        return [each.stamp for each in self._held if each.stamp]
+
+    def _release(self) -> None:
+        position, samples, stamp, follows_loss, arrival = self._held.popleft()
+        gap = self._clock.gap_before(stamp, self._stamps()) if stamp and self._clock else None
+        if gap is not None and self._shift is not None:
+            self._shift += gap
+        elif follows_loss and self._has_begun:
+            events.warning(
+                "a gap of unknown size, which no timestamp measures: blocks may be off their grid from here,"
+                " in a new stream"
+            )
+            self._begin()
+        if stamp and self.rate and not self._clock:
+            self._clock = Clock(self.rate, self._said)
+            self._clock.gap_before(stamp)
+            if self._on_clock:
+                sound = self._clock.first_sound([stamp, *self._stamps()])
+                self._shift = max(round(sound.seconds * Fraction(self.rate)) - sound.position, -position)
+        if self._shift is None and not self._is_skipping:
+            events.warning(_NO_STAMP)
+        self._is_skipping = self._shift is None
+        if self._shift is not None:
+            self._has_begun = True
+            self._ready.append(Chunk(self.stream, position + self._shift, samples, arrival=arrival))

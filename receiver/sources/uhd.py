@@ -48,6 +48,8 @@ class UhdSource(RadioSource):
         self._streamer.issue_stream_cmd(command)
 
     def read(self) -> Chunk | None:
+        if chunk := self.timeline.take():
+            return chunk
         codes, metadata = self._uhd.types.RXMetadataErrorCode, self._metadata
         with driver_errors():
             count = self._streamer.recv(self.buffer, metadata, 0.1)

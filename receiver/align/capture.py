@@ -1,4 +1,4 @@
-"""The start of a recording, in memory, from which symbols can be taken at any position and frequency."""
+"""A stretch of a stream, in memory, from which symbols can be taken at any position and frequency."""
 
 import math
 from dataclasses import dataclass
@@ -36,12 +36,18 @@ class Capture:
             samples[count - len(part) : count] = np.where(np.isfinite(part), part, 0)
         if count < (least := math.ceil(cell.period) + cell.block_samples):
             raise UserError(f"{count:,} samples are too few to align: a period and a block are {least:,}")
-        samples = samples[:count]
-        is_there = samples.any(axis=1)
-        if not is_there.any():
+        if not samples.any():
             raise UserError("the recording is all zero")
-        samples[is_there] -= samples[is_there].mean(axis=0, dtype=complex)
-        return cls(cell, index, samples / (np.abs(samples).max() or 1))
+        return cls.of(cell, samples[:count], index)
+
+    @classmethod
+    def of(cls, cell: Cell, samples: NDArray[Any], index: int = 0, dc: NDArray[Any] | None = None) -> Self:
+        """From complex (any number, antennas) samples. Each antenna loses its `dc`, by default its mean."""
+        samples = np.where(np.isfinite(samples), samples, 0)
+        is_there = samples.any(axis=1)
+        if is_there.any():
+            samples[is_there] -= samples[is_there].mean(axis=0, dtype=complex) if dc is None else dc
+        return cls(cell, index, (samples / (np.abs(samples).max(initial=0) or 1)).astype(np.complex64, copy=False))
 
     @property
     def periods(self) -> int:

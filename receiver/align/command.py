@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 from receiver import progress
+from receiver.align.acquisition import Alignment, acquire
 from receiver.align.capture import Capture
-from receiver.align.coarse import guesses
-from receiver.align.fine import FALSE_ALARM, Alignment, refine
+from receiver.align.coarse import USUAL_SEARCH
+from receiver.align.fine import FALSE_ALARM
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
 from receiver.sources import Hints
 from receiver.sources.recordings import open_recording
 
-_USUAL_SEARCH = 0.1  # cycles a symbol
 _SURE_DETECTIONS = 20
 
 
@@ -26,11 +26,10 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
             raise UserError("--search-hz needs radio.sample_rate in the cell file")
         capture = Capture.read(recording, cell, blocks)
     symbol_rate = rate and rate / cell.radio.samples_per_symbol
-    search = search_hz / symbol_rate if search_hz is not None and symbol_rate else _USUAL_SEARCH
+    search = search_hz / symbol_rate if search_hz is not None and symbol_rate else USUAL_SEARCH
     with on_compile(lambda: progress.say(COMPILING)), progress.bar("Aligning") as update:
-        for guess in guesses(capture, min(search, cell.radio.samples_per_symbol / 2)):
-            if found := refine(capture, guess, update):
-                return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), ""])
+        if found := acquire(cell, capture.samples, search, update):
+            return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), ""])
     raise UserError(
         f"none of this cell's preambles is in the first {capture.periods} periods: check the preambles,"
         " antennas, frame.period and radio.samples_per_symbol, or widen --search-hz"

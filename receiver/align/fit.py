@@ -1,0 +1,57 @@
+"""From sightings to a grid: how fast it drifts, and where its window lies."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.align.fine import Sightings
+
+Reals = NDArray[np.float64]
+
+
+class Measured(NamedTuple):
+    value: float
+    error: float  # the standard deviation; infinite where the sightings cannot tell
+
+
+def drift(seen: Sightings) -> Measured:
+    """In symbols a block."""
+    blocks, positions = (seen["block"] - seen["block"][0]).astype(float), seen["position"]
+    ways = _drift_of_blocks(blocks, positions), _drift_of_devices(blocks, seen["device"], positions)
+    return min(ways, key=lambda way: way.error)
+
+
+def extent(values: Reals, share: float = 0.002) -> tuple[float, float]:
+    """The least and the largest, but for this share of outliers at each end."""
+    low, high = np.quantile(values, [share, 1 - share], method="nearest")
+    return float(low), float(high)
+
+
+def with_whole_delays(start: float, positions: Reals) -> float:
+    """The nearest start after which these positions lie by whole symbols."""
+    part = float(np.angle(np.exp(2j * np.pi * positions).sum())) / (2 * np.pi)
+    return part + round(start - part)
+
+
+def _drift_of_blocks(blocks: Reals, positions: Reals) -> Measured:
+    """From the middle of each block's delays, which holds still even if each device's delay does not."""
+    order = np.lexsort((positions, blocks))
+    numbers, firsts, counts = np.unique(blocks[order], return_index=True, return_counts=True)
+    middles = (positions[order[firsts]] + positions[order[firsts + counts - 1]]) / 2
+    return _slope(numbers - numbers.mean(), middles - middles.mean(), len(numbers) - 2)
+
+
+def _drift_of_devices(blocks: Reals, devices: Reals, positions: Reals) -> Measured:
+    """From each device against itself, which is far finer where devices keep their delays."""
+    _, group, counts = np.unique(devices, return_inverse=True, return_counts=True)
+    x, y = (each - (np.bincount(group, each) / counts)[group] for each in (blocks, positions))
+    return _slope(x, y, len(blocks) - len(counts) - 1)
+
+
+def _slope(x: Reals, y: Reals, freedom: int) -> Measured:
+    if freedom < 3:
+        return Measured(0.0, math.inf)
+    slope = float(x @ y / (x @ x))
+    return Measured(slope, math.sqrt(np.sum((y - slope * x) ** 2) / (freedom - 2) / (x @ x)))

@@ -43,6 +43,7 @@ class Frame(Table):
 
     period: Annotated[float, Field(ge=1, le=2**48)] | None = None
     offset: Annotated[int, Field(ge=0, lt=2**62)] = 0
+    follow: bool = False
 
 
 class Detection(Table):

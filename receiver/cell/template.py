@@ -25,6 +25,7 @@ seed = {seed}
 [frame]
 # period = {period}  # samples between block starts. Default: (length + max_delay) * samples_per_symbol
 offset = 0  # the index of block 0's first sample. `covrx align` finds it
+# follow = false  # true finds the blocks in the stream itself, and follows drift and a common frequency offset
 
 [radio]
 # sample_rate = 15000.0  # a radio is set to it, and a recording or a flowgraph must agree with it

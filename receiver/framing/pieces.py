@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-Loss = Literal["incomplete", "overload", "invalid"]
+Loss = Literal["incomplete", "overload", "invalid", "unlocked"]
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Block:
     samples: NDArray[Any]
     arrival: Arrival
     unfiltered: NDArray[Any] | None = None  # what the matched filter read, where there is one
+    moved: int = 0  # samples by which it starts after its place on the cell file's grid
 
     @property
     def nbytes(self) -> int:
@@ -66,7 +67,8 @@ class Lost:
     count: int
     status: Loss
     arrival: Arrival
+    moved: int = 0  # as of a `Block`, for the first
 
     @classmethod
     def of(cls, block: Block, status: Loss) -> "Lost":
-        return cls(block.stream, block.number, 1, status, block.arrival)
+        return cls(block.stream, block.number, 1, status, block.arrival, block.moved)

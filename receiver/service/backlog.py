@@ -86,7 +86,7 @@ class Backlog:
             lost = piece if isinstance(piece, Lost) else Lost.of(piece, "overload")
             if self._lost and _continues(self._lost[-1], lost):
                 run = self._lost.pop()
-                lost = replace(lost, number=run.number, count=run.count + lost.count)
+                lost = replace(run, count=run.count + lost.count, arrival=lost.arrival)
             self._lost.append(lost)
 
 

@@ -14,6 +14,7 @@ from receiver.detection.following import Levels
 from receiver.detection.symptoms import Symptom
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
+from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
 from receiver.service.tracking import LAG, Tracker
 from receiver.service.watch import Watch
@@ -49,7 +50,8 @@ class Pipeline:
         tap: Callable[[Chunk], None] | None = None,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
-        self._framer = Framer(cell, tap)
+        self.grid = grid_of(cell)
+        self._framer = Framer(cell, tap, self.grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come

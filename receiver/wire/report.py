@@ -79,7 +79,7 @@ def _header(cell: Cell, piece: Block | Lost, count: int, status: str) -> Report:
         "v": VERSION,
         "stream": piece.stream,
         "block": piece.number,
-        "index": cell.first_sample(piece.number),
+        "index": cell.first_sample(piece.number) + piece.moved,
         "count": count,
         "status": status,
         "time": iso_time(piece.arrival.time_ns),

@@ -1,0 +1,102 @@
+"""One grid through time: what the recent sightings say of where the next block lies."""
+
+import math
+
+import numpy as np
+
+from receiver.align import fit
+from receiver.align.fine import NOTHING, Sightings
+from receiver.cell import Cell
+
+MOST_DRIFT = 200e-6
+_WANDER = 2e-6  # by which a clock may leave the rate that was measured
+_KEPT_SIGHTINGS, _KEPT_PROBES = 2000, 256
+_TOLERANCE = 0.6  # symbols by which a sighting may lie outside every window that holds the others
+_TUNING_SIGHTINGS = 200
+_MOST_INTERVAL = 16  # blocks between probes
+
+
+class Track:
+    """The window is centred on the delays seen, since nothing else tells where it lies."""
+
+    def __init__(self, cell: Cell, seen: Sightings) -> None:
+        self._cell, self._symbols = cell, cell.period / cell.radio.samples_per_symbol
+        self._probes: list[Sightings] = []
+        self._seen = NOTHING
+        self.block = int(seen["block"][0])  # the last in which devices were seen
+        self._position = float(seen["position"].mean()) - cell.max_delay / 2
+        self.drift = fit.Measured(0.0, 0.0)  # symbols a block
+        self.frequency = 0.0  # cycles a symbol
+        self.add(seen)
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether the sightings are too many for chance, and have come back after whole periods."""
+        return len(self._probes) >= 2 and len(self._seen) >= 3
+
+    @property
+    def due(self) -> int:
+        """The block at which to probe again. The less is known, the sooner."""
+        by_drift = 0.3 / (MOST_DRIFT * self._symbols)  # before a change of rate could move the window far
+        return self.block + int(max(min(len(self._probes), len(self._seen) / 30, by_drift, _MOST_INTERVAL), 1))
+
+    def position(self, block: int) -> float:
+        """Of a block's start, in symbols after the place that it would have without drift."""
+        return self._position + self.drift.value * (block - self.block)
+
+    def admitted(self, seen: Sightings) -> Sightings:
+        """One block's sightings without a few strays. None of them, if they show that the timing has jumped."""
+        width, positions = self._cell.max_delay, seen["position"]
+        low, high = self._extent(int(seen["block"][0]))
+        fits = (positions > min(high - width, low) - _TOLERANCE) & (positions < max(low + width, high) + _TOLERANCE)
+        strays = len(seen) - fits.sum()
+        first, last = fit.extent(positions, 0.02)
+        has_moved = strays >= max(3, len(seen) / 10) and last - first < width + _TOLERANCE
+        return NOTHING if has_moved or 2 * strays > len(seen) else seen[fits]
+
+    def add(self, seen: Sightings) -> None:
+        """Take one block's sightings."""
+        cell, block = self._cell, int(seen["block"][0])
+        predicted = self.position(block)
+        self._probes.append(seen)
+        while len(self._probes) > _KEPT_PROBES or sum(map(len, self._probes[:-8])) > _KEPT_SIGHTINGS:
+            del self._probes[0]
+        self._seen, self.block = np.concatenate(self._probes), block
+        self.drift = self._drift()
+        position = _centre(self._extent(block), seen["position"], cell.max_delay / 2, 0.1) - cell.max_delay / 2
+        if (
+            not cell.radio.fractional_delay
+        ):  # of two equally good starts, the one that keeps the delays as they were
+            position = fit.with_whole_delays(position + np.clip(predicted - position, -0.2, 0.2), seen["position"])
+        self._position, self.frequency = position, self._frequency(seen)
+
+    def _drift(self) -> fit.Measured:
+        """The measurement, weighed against what is known of any clock."""
+        measured, prior = fit.drift(self._seen), MOST_DRIFT * self._symbols / 2
+        weight = prior**2 / (prior**2 + measured.error**2)
+        return fit.Measured(weight * measured.value, prior * math.sqrt(1 - weight))
+
+    def _extent(self, block: int) -> tuple[float, float]:
+        """The earliest and the latest position that devices are sure to reach in this block.
+
+        A sighting says the less the older it is, because the drift since then is known only so well.
+        """
+        ages = (block - self._seen["block"]).astype(float)
+        positions = self._seen["position"] + self.drift.value * ages
+        doubt = (2.5 * self.drift.error + _WANDER * self._symbols) * ages
+        return fit.extent(positions + doubt)[0], fit.extent(positions - doubt)[1]
+
+    def _frequency(self, seen: Sightings) -> float:
+        cell, recent = self._cell, self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :]
+        most, tolerance = cell.radio.max_frequency_offset, 0.05 / cell.length
+        if most:
+            return _centre(fit.extent(recent, 0.02), seen["frequency"], most, tolerance)
+        newest = float(np.median(seen["frequency"]))
+        return float(np.clip(np.median(recent), newest - tolerance, newest + tolerance))
+
+
+def _centre(extent: tuple[float, float], newest: fit.Reals, reach: float, tolerance: float) -> float:
+    """The middle of an extent, moved as far as is needed for the newest values to lie within reach of it."""
+    low, high = fit.extent(newest, 0.02)
+    least, most = high - reach - tolerance, low + reach + tolerance
+    return min(max(sum(extent) / 2, least), most) if least <= most else (low + high) / 2

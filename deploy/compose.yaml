@@ -1,6 +1,7 @@
 # docker compose -f deploy/compose.yaml up --build
 # The processes talk over ipc in a shared volume, so no ZeroMQ port is open. For a cell of your own, add the volume
-# ./cell.toml:/etc/covrx/cell.toml:ro below.
+# ./cell.toml:/etc/covrx/cell.toml:ro below. HTTP must bind 0.0.0.0 inside a container, so `hosts=` keeps its check
+# of the Host header on. Add there any other name by which you reach it.
 name: covrx
 
 x-covrx: &covrx
@@ -20,7 +21,7 @@ services:
     <<: *covrx
     command: >
       covrx run --cell /etc/covrx/cell.toml --source ipc:///run/covrx/samples --follow
-      --reports ipc:///run/covrx/reports --http 0.0.0.0:9550
+      --reports ipc:///run/covrx/reports --http 0.0.0.0:9550?hosts=receiver
       --log /var/log/covrx/reports.jsonl --log-max-mb 256 --log-keep 20
     ports: ["127.0.0.1:9550:9550"]
     healthcheck:
@@ -34,7 +35,7 @@ services:
   monitor:
     <<: *covrx
     command: >
-      covrx monitor --cell /etc/covrx/cell.toml --reports ipc:///run/covrx/reports --http 0.0.0.0:8550
+      covrx monitor --cell /etc/covrx/cell.toml --reports ipc:///run/covrx/reports --http 0.0.0.0:8550?hosts=monitor
     ports: ["127.0.0.1:8550:8550"]
 
 volumes:

@@ -87,14 +87,15 @@ def start_receiver(start, sender, cell_file):
 
 @pytest.fixture
 def start_cluster(start):
-    """Starts a real Dask scheduler and two workers, all on loopback. Returns its address and the workers."""
+    """Starts a real Dask scheduler and its workers on loopback. Returns its address, the workers and itself."""
 
-    def start_cluster():
+    def start_cluster(port=0, workers=2):
         local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-        address = start("dask", "scheduler", *local, "--port", 0).says(r"Scheduler at: +(\S+)")
-        workers = [start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny") for _ in range(2)]
+        scheduler = start("dask", "scheduler", *local, "--port", port)
+        address = scheduler.says(r"Scheduler at: +(\S+)")
+        workers = [start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny") for _ in range(workers)]
         for worker in workers:
             worker.says("Registered to")
-        return address, workers
+        return address, workers, scheduler
 
     return start_cluster

@@ -13,6 +13,7 @@ import yaml
 
 from emulator.cli import app as covsim
 from receiver.cli import app as covrx
+from receiver.detection.kernels import jit
 from tests.outside import program
 
 ROOT = Path(__file__).parents[1]
@@ -70,3 +71,29 @@ def test_kernels_are_cached_outside_the_install_and_need_no_cache_at_all(tmp_pat
     assert Path(folder).is_relative_to(tmp_path)
     (tmp_path / "file").touch()
     assert hits_and_folder(tmp_path / "file/unwritable") == ["0", "None"]
+
+
+def test_a_spoilt_cache_is_made_anew_and_one_that_cannot_be_is_done_without(tmp_path, monkeypatch, caplog):
+    def hits():
+        compiled = jit.kernel(twice)
+        assert compiled(2) == 4
+        return sum(compiled.stats.cache_hits.values())
+
+    monkeypatch.setattr(jit, "_CACHE_FOLDER", str(tmp_path))
+    assert [hits(), hits()] == [0, 1]
+    for pattern, size in ("*.nbi", 0), ("*.nbc", 0), ("*.nbc", 100):
+        os.truncate(next(tmp_path.rglob(pattern)), size)
+        assert [hits(), hits()] == [0, 1]
+    (index := next(tmp_path.rglob("*.nbi"))).unlink()
+    index.mkdir()  # which not even root can read or replace
+    assert [hits(), hits()] == [0, 0]
+    assert caplog.text.count("compiled at each start") == 1
+
+
+def twice(number):
+    return 2 * number
+
+
+def test_compose_keeps_the_check_of_the_host_header():
+    served = [found[1] for command in commands() if (found := re.search(r"--http (0\.0\.0\.0\S+)", command))]
+    assert ["?hosts=" in address for address in served] == [True, True]

@@ -2,11 +2,42 @@
 
 from dataclasses import replace
 
+import structlog
+
 from receiver.framing.pieces import Chunk
 
 # An index has gone back for good, and is no repeat, once this much has followed on from it.
 _RESTART_CHUNKS = 3
 _RESTART_PERIODS = 2
+
+events = structlog.get_logger()
+
+
+class _StillIndex:
+    """Counts for a sender that gives every chunk the same index. A true repeat has the same samples too."""
+
+    def __init__(self) -> None:
+        self._place: tuple[str, int] | None = None
+        self._first_samples = b""
+        self._chunks = self._samples = 0  # that have had this index
+        self._is_told = False
+
+    def mend(self, chunk: Chunk) -> Chunk:
+        if (chunk.stream, chunk.index) != self._place:
+            self._place, self._chunks, self._samples = (chunk.stream, chunk.index), 0, 0
+        first_samples, before = chunk.samples[:4].tobytes(), self._samples
+        is_still = self._chunks >= _RESTART_CHUNKS
+        if is_still or not self._chunks or not _starts_alike(first_samples, self._first_samples):
+            self._chunks, self._samples = self._chunks + 1, before + len(chunk.samples)
+        self._first_samples = first_samples
+        if is_still and not self._is_told:
+            self._is_told = True
+            events.warning("the sender's index stands still: samples are placed by count, and no loss can be seen")
+        return replace(chunk, index=chunk.index + before) if is_still else chunk
+
+
+def _starts_alike(one: bytes, other: bytes) -> bool:
+    return one.startswith(other) or other.startswith(one)
 
 
 class Sequencer:
@@ -18,6 +49,8 @@ class Sequencer:
         self._sender: str | None = None  # the stream's name as it is sent
         self._former: str | None = None  # the stream before, whose last chunks may still be on their way
         self._stragglers = 0
+        self._last_end: tuple[str, int] | None = None  # a sender repeats its end if a listener may have missed it
+        self._still = _StillIndex()
         self.has_ended = False  # with the last chunk pushed
         self._restarts = 0
         self._next = 0
@@ -27,6 +60,10 @@ class Sequencer:
     def push(self, chunk: Chunk) -> list[Chunk]:
         """The chunks that are now certain, in order."""
         certain, self.has_ended = [], False
+        if chunk.end and chunk.index and (chunk.stream, chunk.index) == self._last_end:
+            return []
+        self._last_end = (chunk.stream, chunk.index) if chunk.end else None
+        chunk = self._still.mend(chunk)
         is_late = chunk.stream == self._former and chunk.stream != self._sender and chunk.index > 0
         self._stragglers = self._stragglers + 1 if is_late else 0
         if 0 < self._stragglers < _RESTART_CHUNKS:

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import re
 import threading
 import zlib
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ class LogReader:
     """A line that is no report is counted and skipped."""
 
     def __init__(self) -> None:
-        self.unreadable, self._has_reports = 0, False
+        self.unreadable, self._has_reports, self._has_zeros = 0, False, False
 
     def refuse_if_no_log(self, path: Path) -> None:
         """If there have been lines so far, and none of them was a report."""
@@ -59,9 +60,15 @@ class LogReader:
             stop.wait(_PATIENCE_S)
 
     def _parse(self, line: str, path: Path, number: int) -> Iterator[Report]:
-        if line.strip():
+        """A power cut leaves zeros where reports were, and the next report follows them on the same line."""
+        if "\0" in line and not self._has_zeros:
+            self._has_zeros = True
+            events.warning(
+                "skipped zero bytes, which a power cut leaves in place of reports", file=str(path), line=number
+            )
+        for part in filter(str.strip, re.split("\0+", line) if "\0" in line else [line]):
             try:
-                parsed, self._has_reports = report.of_line(line), True
+                parsed, self._has_reports = report.of_line(part), True
                 yield parsed
             except MalformedError as error:
                 self.unreadable += 1
@@ -76,7 +83,7 @@ def _next_line(text: io.TextIOWrapper) -> str:
     start, line = text.tell(), text.readline(_MAX_LINE)
     if not line.endswith("\n") and 0 < len(line) < _MAX_LINE:
         try:
-            report.of_line(line)
+            report.of_line(line.rpartition("\0")[2])
         except MalformedError:
             text.seek(start)
             return ""
@@ -89,9 +96,17 @@ def _opened(path: Path) -> Iterator[io.TextIOWrapper]:
     try:
         with path.open("rb") as file:
             data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-            yield io.TextIOWrapper(data, json.detect_encoding(data.peek(4)[:4]), errors="replace")
+            yield io.TextIOWrapper(data, _encoding(data.peek(8)[:8]), errors="replace")
     except (OSError, EOFError, zlib.error) as error:
         raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _encoding(start: bytes) -> str:
+    """Zeros that a power cut has left must not be taken for UTF-16 or UTF-32."""
+    is_wide = (
+        start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")) or start.replace(b"\0", b"")[:2] == b'{"'
+    )
+    return json.detect_encoding(start[:4]) if is_wide and b'{"' not in start else "utf-8-sig"
 
 
 def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:

@@ -1,6 +1,7 @@
 """`covrx summary`, from logs to tables."""
 
 import csv
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from receiver.wire.report import parse_time
 
 _OF_REPORT = ("time", "stream", "block")
 _OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability")
+_FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,13 @@ def _csv(path: Path | None, columns: Sequence[str]) -> Iterator[Callable[[Mappin
 
 
 def _as_data(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    """A spreadsheet would run text that starts like a formula.
+
+    Some start a new cell at a semicolon or a tab, or a new row at a line's end, even inside quotes.
+    """
+    if value is None or isinstance(value, int | float):
+        return value
+    return _FORMULA.sub(r"\1'", str(value).replace("\r", "\\r"))
 
 
 def as_text(summary: Mapping[str, Any]) -> str:

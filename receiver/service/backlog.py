@@ -20,7 +20,7 @@ class Backlog:
         self._live, self._max_wait_s = live, max_wait_s
         self._lost: deque[Lost] = deque()  # all older than anything in `_waiting`
         self._waiting: deque[Block | Lost] = deque()
-        self._taken = 0
+        self._taken = self._waiting_bytes = 0
         self._closed, self._deadline = False, math.inf
         lock = threading.Lock()
         self._has_work, self._has_room = threading.Condition(lock), threading.Condition(lock)
@@ -33,6 +33,7 @@ class Backlog:
             while not self._live and len(self._waiting) >= _MAX_STORED_BLOCKS and not self._closed:
                 self._has_room.wait()
             self._waiting.append(piece)
+            self._waiting_bytes += _bytes(piece)
             self._shed_if_behind()
             self._has_work.notify()
 
@@ -43,7 +44,7 @@ class Backlog:
                 self._has_work.wait()
             if not (self._lost or self._waiting):
                 return None
-            piece = self._lost.popleft() if self._lost else self._waiting.popleft()
+            piece = self._lost.popleft() if self._lost else self._oldest()
             if len(self._waiting) <= _MAX_STORED_BLOCKS // 2:  # waking the source for each block costs time
                 self._has_room.notify()
             self._taken += 1
@@ -61,12 +62,18 @@ class Backlog:
             self._has_work.notify_all()
             self._has_room.notify_all()
 
+    def _oldest(self) -> Block | Lost:
+        piece = self._waiting.popleft()
+        self._waiting_bytes -= _bytes(piece)
+        return piece
+
     def _tidy(self) -> bool:
         """Whether there is a piece to take."""
         self._shed_if_behind()
         if time.monotonic() > self._deadline:
             if not self._live:  # a file's blocks are still there, to be read another time
                 self._waiting.clear()
+                self._waiting_bytes = 0
                 self._has_room.notify()
             self._shed(0)
         return bool(self._lost or self._waiting)
@@ -75,19 +82,21 @@ class Backlog:
         """Shed all but the newest, so that the next report is fresh and not merely a little less stale."""
         if not self._live or len(self._waiting) < 2:
             return
-        oldest = self._waiting[0]
-        size = oldest.nbytes * len(self._waiting) if isinstance(oldest, Block) else 0
-        if oldest.arrival.age_s() > self._max_wait_s or size > _MAX_LIVE_BYTES:
+        if self._waiting[0].arrival.age_s() > self._max_wait_s or self._waiting_bytes > _MAX_LIVE_BYTES:
             self._shed(1)
 
     def _shed(self, kept: int) -> None:
         while len(self._waiting) > kept:
-            piece = self._waiting.popleft()
+            piece = self._oldest()
             lost = piece if isinstance(piece, Lost) else Lost.of(piece, "overload")
             if self._lost and _continues(self._lost[-1], lost):
                 run = self._lost.pop()
                 lost = replace(run, count=run.count + lost.count, arrival=lost.arrival)
             self._lost.append(lost)
+
+
+def _bytes(piece: Block | Lost) -> int:
+    return piece.nbytes if isinstance(piece, Block) else 0
 
 
 def _continues(run: Lost, lost: Lost) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import get_args
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, Histogram, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
@@ -15,7 +15,6 @@ from receiver.wire.http import Response, Route
 from receiver.wire.report import Report
 
 _LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
-_STUCK_S = 60.0
 
 
 class Metrics(Collector):
@@ -28,16 +27,13 @@ class Metrics(Collector):
         self._blocks = Counter("covrx_blocks", "Blocks reported.", ["status"], registry=registry)
         self._flagged = Counter("covrx_flagged_blocks", "Detected blocks with a flag.", ["flag"], registry=registry)
         self._detections = Counter("covrx_detections", "Devices declared.", registry=registry)
-        self._noise = Gauge(
-            "covrx_noise_power", "Of the last detected block, in the stream's units.", registry=registry
-        )
+        self._noise: float | None = None
         self._latency = Histogram(
             "covrx_latency_seconds",
             "From a detected block's last sample to its report.",
             buckets=_LATENCY_BUCKETS_S,
             registry=registry,
         )
-        self._noise.set(float("nan"))
         for status in ("ok", *get_args(Loss)):  # from 0, so that a first loss shows as an increase
             self._blocks.labels(status)
         for flag in "saturated", "foreign":
@@ -58,7 +54,7 @@ class Metrics(Collector):
         self._blocks.labels(report["status"]).inc(report["count"])
         if report["status"] == "ok":
             self._detections.inc(len(report["detections"]))
-            self._noise.set(report["noise_power"])
+            self._noise = report["noise_power"]
             self._latency.observe(report["latency_ms"] / 1000)
             for flag in "saturated", "foreign":
                 if report.get(flag):
@@ -68,14 +64,18 @@ class Metrics(Collector):
         if self.pipeline is None:
             return "starting"
         vitals = self.pipeline.vitals()
+        if vitals.obstacle:
+            return f"no block is detected: {vitals.obstacle}"
         if vitals.silent_s is None:
             return "no samples yet"
-        if vitals.silent_s > self._max_silence_s:
-            return f"no samples for {vitals.silent_s:.0f} s"
-        return f"blocks wait, but no report for {vitals.stuck_s:.0f} s" if vitals.stuck_s > _STUCK_S else None
+        return f"no samples for {vitals.silent_s:.0f} s" if vitals.silent_s > self._max_silence_s else None
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("covrx_healthy", "1 while /health passes.", self._ill() is None)
+        # It has no value until a block is detected. A NaN would spoil every average that Prometheus takes over it.
+        yield GaugeMetricFamily(
+            "covrx_noise_power", "Of the last detected block, in the stream's units.", self._noise
+        )
         failures = self._log.failures if self._log else 0
         yield CounterMetricFamily("covrx_log_failures", "Reports that are missing from the log.", failures)
         if self.pipeline is None:

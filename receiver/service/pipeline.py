@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,7 @@ from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.service.backlog import MAX_WAIT_S, Backlog
 from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
+from receiver.service.stall import SLOW, Stall
 from receiver.service.tracking import LAG, Tracker
 from receiver.service.watch import Watch
 from receiver.sources import Source
@@ -24,13 +26,15 @@ from receiver.wire.report import Report
 
 Output = Callable[[Report], None]
 _FIRST_SILENCE_S = 3.0
+_SILENT = "check that the sender runs, and that --source has its address and socket"
+_MALFORMED = "the messages that come are malformed: check that --source names the right kind of sender"
 
 events = structlog.get_logger()
 
 
 class Vitals(NamedTuple):
     silent_s: float | None  # since the last samples; None before the first
-    stuck_s: float  # for which blocks have waited with no report leaving
+    obstacle: str | None  # why no block is detected, although something arrives
     queue_depth: int
     malformed: int
     ignored_chunks: int
@@ -48,25 +52,33 @@ class Pipeline:
         outputs: Sequence[Output],
         max_wait_s: float = MAX_WAIT_S,
         tap: Callable[[Chunk], None] | None = None,
+        why_slow: Callable[[], str] = lambda: SLOW,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
         self.grid = grid_of(cell)
         self._framer = Framer(cell, tap, self.grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
-        self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
+        self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
         self._tracker, self._watch = Tracker(), Watch(cell)
         self._turn = 0
         self._blocks: Counter[str] = Counter()
         self._failed = False
         self._heard: Arrival | None = None
-        self._moved = Arrival()  # when a report last left, or nothing waited
+        self._stall = Stall(cell, why_slow)
+        self._malformed_before = 0  # the last samples
 
     def vitals(self) -> Vitals:
         """For any thread. It takes no lock, so that it answers when an output is stuck."""
         silent_s, depth = self._heard.age_s() if self._heard else None, len(self._backlog)
         skipped = self._source.malformed, self._framer.ignored_chunks
-        return Vitals(silent_s, self._moved.age_s() if depth else 0, depth, *skipped, self._watch.troubles)
+        is_heard = silent_s is not None and silent_s < _FIRST_SILENCE_S
+        obstacle = self._stall.reason if is_heard else self._source_obstacle()
+        return Vitals(silent_s, obstacle, depth, *skipped, self._watch.troubles)
+
+    def _source_obstacle(self) -> str | None:
+        """Why a source gives no samples, although something reaches it."""
+        return self._source.obstacle or (_MALFORMED if self._source.malformed > self._malformed_before else None)
 
     def run(
         self, workers: int, stop: threading.Event, follow: bool = False, drain_s: float = math.inf
@@ -79,8 +91,6 @@ class Pipeline:
             tasks = [pool.submit(self._work, stop, drain_s) for _ in range(workers)]
             try:
                 for piece in self._read(stop, follow):
-                    if not len(self._backlog):
-                        self._moved = piece.arrival
                     self._backlog.put(piece)
             finally:
                 for piece in self._framer.finish():
@@ -98,27 +108,26 @@ class Pipeline:
             if chunk := self._source.read():
                 if len(chunk.samples):
                     self._heard, patience_s = chunk.arrival, _FIRST_SILENCE_S
+                    self._malformed_before = self._source.malformed
+                    self._stall.hear(chunk, self._framer.ignored_chunks)
                 yield from self._framer.push(chunk)
                 if self._framer.has_ended and not follow:
                     return
             else:
                 yield from self._framer.idle() if self._source.live else ()
-                if (silent_s := (self._heard or began).age_s()) > patience_s:
-                    events.warning(
-                        "no samples: check that the sender runs, and that --source has its address and socket",
-                        silent_s=round(silent_s),
-                    )
-                    patience_s *= 4
+            if (silent_s := (self._heard or began).age_s()) > patience_s and not (chunk and len(chunk.samples)):
+                events.warning(f"no samples: {self._source_obstacle() or _SILENT}", silent_s=round(silent_s))
+                patience_s *= 4
 
     def _work(self, stop: threading.Event, drain_s: float) -> None:
         try:
             while taken := self._backlog.take():
-                turn, piece = taken
+                (turn, piece), began = taken, time.perf_counter()
                 if isinstance(piece, Lost):
                     outcome = Outcome(report.of_lost(self._cell, piece))
                 else:
                     outcome = self._detect(piece, self._expected(turn, piece.stream))
-                self._publish_in_order(turn, outcome, piece.arrival)
+                self._publish_in_order(turn, outcome, piece.arrival, time.perf_counter() - began)
                 if stop.is_set():
                     self._backlog.hurry(drain_s)
         except BaseException:
@@ -134,17 +143,17 @@ class Pipeline:
             self._order.wait_for(lambda: self._turn > turn - LAG or self._failed)
             return self._tracker.expected(turn, stream)
 
-    def _publish_in_order(self, turn: int, outcome: Outcome, arrival: Arrival) -> None:
+    def _publish_in_order(self, turn: int, outcome: Outcome, arrival: Arrival, detecting_s: float) -> None:
         with self._order:
-            self._finished[turn] = outcome, arrival
+            self._finished[turn] = outcome, arrival, detecting_s
             while self._turn in self._finished:
-                (due, levels, symptoms), arrival = self._finished.pop(self._turn)
+                (due, levels, symptoms), arrival, detecting_s = self._finished.pop(self._turn)
                 self._tracker.add(self._turn, due["stream"], levels)
                 self._turn += 1
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)
-                self._moved = Arrival()
+                self._stall.add(due, detecting_s)
                 self._count(due)
                 self._watch.add(due, symptoms)
             self._order.notify_all()

@@ -1,7 +1,7 @@
 """`covrx run` and `covrx detect`: putting the pipeline together."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +15,11 @@ from receiver.errors import UserError
 from receiver.log.writer import ReportLog, Rotation, as_line
 from receiver.service.annotator import Annotator
 from receiver.service.backlog import MAX_WAIT_S
-from receiver.service.cluster import ClusterWork, connect
+from receiver.service.cluster import ClusterWork
 from receiver.service.job import Job, Work, cores
 from receiver.service.pipeline import Output, Pipeline
 from receiver.service.recorder import Recorder
+from receiver.service.stall import SLOW
 from receiver.sources import Hints, Source, is_recording, open_source
 from receiver.sources.recordings.recording import Recording
 from receiver.terminal import write_data
@@ -74,14 +75,14 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             annotator = Annotator(options.annotate, source, cell)
             recorder = annotator.recorder and stack.enter_context(closing(annotator.recorder))
             outputs.append(annotator.add)
-        work, workers = _work(cell, options, is_live=source is None, stack=stack)
+        work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)
         source = source or opened()
         events.info("ready", source=addresses[0], **served, method=cell.detector.method, workers=workers)
         if isinstance(source, Recording):
             update, recording = stack.enter_context(progress.bar("Detecting")), source
             outputs.append(lambda _: update(recording.share_read or 0, 1))
         tap = recorder.write_or_give_up if recorder else None
-        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap)
+        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap, why_slow)
         if metrics:
             metrics.pipeline = pipeline
         # The rest of the deadline is for the blocks in hand, and for the last reports to leave.
@@ -101,9 +102,11 @@ def _outputs(log: ReportLog | None, reports: str | None, stack: ExitStack) -> tu
     return [*outputs, lambda due: publisher.send(pack(report.TOPIC, due))], {"reports": publisher.endpoint}
 
 
-def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tuple[Work, int]:
+def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tuple[Work, int, Callable[[], str]]:
+    """What detects a block, how many do so at once, and what to say if none is detected."""
     if options.scheduler:
-        cluster = ClusterWork(stack.enter_context(connect(options.scheduler)), cell)
-        return cluster, options.workers or 2 * cluster.threads  # half of them are on their way at any time
+        cluster = stack.enter_context(closing(ClusterWork(options.scheduler, cell, is_live)))
+        workers = options.workers or 2 * cluster.threads  # half of them are on their way at any time
+        return cluster, workers, cluster.why_slow
     job = Job(cell, lambda: events.info(COMPILING))
-    return job, options.workers or (1 if is_live else cores())
+    return job, options.workers or (1 if is_live else cores()), lambda: SLOW

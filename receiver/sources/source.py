@@ -15,6 +15,11 @@ class Source(ABC):
         """How many messages were skipped."""
         return 0
 
+    @property
+    def obstacle(self) -> str | None:
+        """Why it gives no chunks although its sender or radio runs, if it knows: the cause and the fix."""
+        return None
+
     @abstractmethod
     def read(self) -> Chunk | None:
         """The next chunk, or None after about 0.1 s without one."""

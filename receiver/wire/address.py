@@ -9,10 +9,15 @@ from receiver.errors import UserError
 
 
 def is_loopback(host: str) -> bool:
+    return host.lower() == "localhost" or (is_numeric(host) and ipaddress.ip_address(host).is_loopback)
+
+
+def is_numeric(host: str) -> bool:
     try:
-        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+        ipaddress.ip_address(host)
     except ValueError:
         return False
+    return True
 
 
 def split(address: str, known: Mapping[str, Collection[str] | None]) -> tuple[str, dict[str, str]]:

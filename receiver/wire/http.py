@@ -27,11 +27,16 @@ Route = Callable[[dict[str, str]], Response]  # takes the query
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """Serves from a thread of its own until closed. The address is PORT, for loopback, or HOST:PORT."""
+    """Serves from a thread of its own until closed. The address is PORT, for loopback, or HOST:PORT.
+
+    It may end in `?hosts=NAME,NAME`: the only names by which it may be asked for, besides an IP address.
+    """
 
     allow_reuse_address = daemon_threads = True
 
     def __init__(self, given: str, routes: Mapping[str, Route]) -> None:
+        given, settings = address.split(given, {"hosts": None})
+        self._names = {name.strip().lower() for name in settings["hosts"].split(",")} if settings else None
         host, _, port = given.removeprefix("http://").removesuffix("/").rpartition(":")
         host, port = host.strip("[]") or "127.0.0.1", "0" if port == "*" else port
         if not (port.isdecimal() and int(port) < 65536):
@@ -48,6 +53,12 @@ class Server(socketserver.ThreadingTCPServer):
         if not self.is_private:
             events.warning("HTTP is open to the network, and asks for no password", url=self.url)
         threading.Thread(target=self.serve_forever, args=[0.1], daemon=True).start()
+
+    def answers_to(self, name: str) -> bool:
+        """Or any web page could read ours, by pointing a name of its own at this address."""
+        if self._names is None:
+            return address.is_loopback(name) or not self.is_private
+        return address.is_loopback(name) or address.is_numeric(name) or name.lower() in self._names
 
     def close(self) -> None:
         self.shutdown()
@@ -80,9 +91,10 @@ class _Handler(BaseHTTPRequestHandler):
     def _respond(self) -> Response:
         host, (path, _, query) = self.headers.get("Host", "localhost"), self.path.partition("?")
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-        if self.server.is_private and not address.is_loopback(name):
-            # Or any web page could read this one, by pointing a name of its own at 127.0.0.1.
-            return Response(b"Ask for this page as localhost or 127.0.0.1\n", status=403)
+        if not self.server.answers_to(name):
+            return Response(
+                b"Ask for this page as localhost or 127.0.0.1, or add your name to ?hosts=\n", status=403
+            )
         if path not in self.server.routes:
             return Response(f"There is only {', '.join(self.server.routes)}\n".encode(), status=404)
         return self.server.routes[path](dict(parse_qsl(query)))

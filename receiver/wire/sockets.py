@@ -21,12 +21,25 @@ POLL_S = 0.1  # the longest that a loop waits on a socket before it looks up
 _QUEUE = 10_000  # messages held for a slow peer, beyond which ZeroMQ drops them
 _FLUSH_MS = 2000
 _RETRY_S = 0.5
+_REPEAT_S = 3.0  # for which the end of a stream is repeated, and for which a publisher may be away after it
+_BEHIND_S = 1.0
 _REFUSED = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
 _WATCHED = _REFUSED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 
 events = structlog.get_logger()
+
+
+def _is_ipv6(endpoint: str, is_bound: bool) -> bool:
+    """With IPv6 on, ZeroMQ tries only a name's IPv6 address. So it is on only where there is no other."""
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0]
+    if not endpoint.startswith("tcp") or ":" in host or is_bound:
+        return endpoint.startswith("tcp") and ":" in host
+    try:
+        return all(family == socket.AF_INET6 for family, *_ in socket.getaddrinfo(host, None))
+    except (OSError, ValueError):
+        return False
 
 
 class _Socket:
@@ -48,6 +61,7 @@ class _Socket:
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.hwm = _QUEUE
+        self._socket.ipv6 = _is_ipv6(endpoint, is_bound=kind == zmq.XPUB)
         self._socket.linger = _FLUSH_MS if kind == zmq.XPUB else 0
         self._socket.maxmsgsize = 4096 if kind == zmq.XPUB else MAX_FRAME_BYTES  # a publisher gets only topics
         # Or a peer that lost its power would be waited for without end.
@@ -73,6 +87,9 @@ class Publisher(_Socket):
         super().__init__(zmq.XPUB, given, "allow")
         self._subscriptions: set[bytes] = set()
         self._sent, self._gate, endpoint = 0, None, self.endpoint
+        # Until a listener first overflows, ZeroMQ is made to say so. It would drop the message silently.
+        self._socket.setsockopt(zmq.XPUB_NODROP, 1)
+        self._has_overflowed = False
         try:
             if self._peer:
                 self._gate, self._socket.curve_server = keys.Gate(self._context, self._peer), True
@@ -107,16 +124,25 @@ class Publisher(_Socket):
         return any(topic.startswith(prefix) for prefix in self._subscriptions)
 
     def send(self, frames: Sequence[bytes]) -> None:
-        self._socket.send_multipart(frames)
+        try:
+            self._socket.send_multipart(frames, zmq.DONTWAIT)
+        except zmq.Again:
+            self._has_overflowed = True
+            self._socket.setsockopt(zmq.XPUB_NODROP, 0)
+            self._socket.send_multipart(frames)
         self._sent += 1
         if self._sent % 256 == 0:  # news of subscribers would pile up
             self.has_subscriber(b"", 0)
 
     def send_last(self, frames: Sequence[bytes]) -> None:
-        """Send a message that ends a stream, waiting briefly for room in a slow listener's queue."""
-        self._socket.setsockopt(zmq.XPUB_NODROP, 1)
-        self._socket.sndtimeo = _FLUSH_MS
-        with contextlib.suppress(zmq.Again):
+        """Send a message that ends a stream.
+
+        A listener that has overflowed gets nothing until it has read half its queue. So after an overflow the
+        message is repeated for a few seconds, or until nobody listens.
+        """
+        deadline = time.monotonic() + _REPEAT_S
+        self.send(frames)
+        while self._has_overflowed and time.monotonic() < deadline and self.has_subscriber(frames[0]):
             self.send(frames)
 
 
@@ -144,6 +170,9 @@ class Subscriber(_Socket, Generic[Message]):
         self._connections = self.refusals = 0
         self._was_refused = False
         self._dropped: float | None = None  # when the connection ended, unless ZeroMQ is making a new one
+        self._gone: float | None = None  # since when there has been no publisher, after there was one
+        self._caught_up = time.monotonic()  # when no message last waited
+        self._in_a_row, self._was_behind, self._behind_until = 0, False, 0.0
         if not pull:
             self._socket.subscribe(topic or b"")
         try:
@@ -163,6 +192,8 @@ class Subscriber(_Socket, Generic[Message]):
         while self._monitor.poll(0 if self._connections else max(round(1000 * (deadline - time.monotonic())), 0)):
             event = recv_monitor_message(self._monitor)["event"]
             self._connections += event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED):
+                self._gone = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
             if event & _REFUSED:
                 self._count_refusal()
             self._was_refused = bool(event & _REFUSED) or (self._was_refused and event == zmq.EVENT_DISCONNECTED)
@@ -170,6 +201,23 @@ class Subscriber(_Socket, Generic[Message]):
         if self._dropped and time.monotonic() > self._dropped + _RETRY_S and not self._socket.poll(0):
             self._reconnect()
         return self._connections
+
+    @property
+    def is_left_behind(self) -> bool:
+        """Whether the publisher has gone while we lagged, so that its last messages may have gone with it."""
+        return self._was_behind and self._gone is not None and time.monotonic() > self._gone + _REPEAT_S
+
+    def _wait(self, deadline: float) -> bool:
+        """Whether a message comes by then. It also notes whether we keep up."""
+        if not self._socket.poll(0):
+            self._caught_up, self._in_a_row = time.monotonic(), 0
+            if not self._socket.poll(max(0, round(1000 * (deadline - self._caught_up)))):
+                return False
+        now, self._in_a_row = time.monotonic(), self._in_a_row + 1
+        if now > self._caught_up + _BEHIND_S or self._in_a_row >= _QUEUE:
+            self._behind_until = now + _REPEAT_S
+        self._was_behind = now < self._behind_until
+        return True
 
     def _reconnect(self) -> None:
         """ZeroMQ gives up for good after a frame that is too large, or a handshake that fails."""
@@ -196,7 +244,7 @@ class Subscriber(_Socket, Generic[Message]):
     def receive(self, wait_s: float = POLL_S) -> Message | None:
         """The next message, or None if no sound one comes within `wait_s`."""
         deadline = time.monotonic() + wait_s
-        while self._socket.poll(max(0, round(1000 * (deadline - time.monotonic())))):
+        while self._wait(deadline):
             frames = self._socket.recv_multipart()
             try:
                 if self._topic in (None, frames[0]):  # a subscription also matches longer topics

@@ -138,7 +138,7 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     assert (tmp_path / "resumed/journal.jsonl").read_text().count("\n") == 4 * 25 + 1  # no batch is done twice
     whole.succeeds()
 
-    address, workers = start_cluster()
+    address, workers, _ = start_cluster()
     remote = start(*command, "remote", "--scheduler", address)
     wait_for_batches(tmp_path / "remote", 10)
     workers[0].process.kill()

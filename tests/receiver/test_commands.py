@@ -56,7 +56,7 @@ def test_following_outlasts_a_stream_and_silence_is_told(start_receiver, sender,
 
 
 def test_a_cluster_that_loses_a_worker_loses_no_block(start_receiver, start_cluster, sender, cell):
-    address, workers = start_cluster()
+    address, workers, _ = start_cluster()
     receiver = start_receiver("--scheduler", address, "--max-wait", 60)
     blocks, truths = zip(*map(Scene(cell, 4, 0).draw, range(60)), strict=True)
     for number, block in enumerate(blocks):
@@ -69,7 +69,7 @@ def test_a_cluster_that_loses_a_worker_loses_no_block(start_receiver, start_clus
 
 @pytest.mark.long
 def test_a_cluster_that_is_gone_gives_lost_blocks(start_receiver, start_cluster, sender, cell):
-    address, workers = start_cluster()
+    address, workers, _ = start_cluster()
     receiver = start_receiver("--scheduler", address)
     for worker in workers:
         worker.close()

@@ -120,3 +120,11 @@ def test_past_the_drains_deadline_live_blocks_are_reported_lost_and_a_files_are_
     assert [(lost.number, lost.count, lost.status) for _, lost in iter(backlog.take, None)] == [
         (0, 10, "overload")
     ] * live
+
+
+def test_the_backlogs_size_is_capped_behind_a_lost_block_too():
+    backlog, samples = Backlog(live=True, max_wait_s=1000), np.broadcast_to(0j, (2**20, 4))  # as if of 64 MiB
+    backlog.put(Lost("s", 0, 1, "incomplete", Arrival()))
+    for number in range(1, 12):
+        backlog.put(Block("s", number, samples, Arrival()))
+        assert len(backlog) == (number + 1 if number < 5 else (number - 1) % 4 + 1)

@@ -4,7 +4,9 @@ Write no comprehension in a kernel: numba then prunes, as dead code, assignments
 """
 
 import contextlib
+import functools
 import hashlib
+import logging
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, types
+from numba.core.caching import FunctionCache
 from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,13 +32,39 @@ def _cache_folder() -> str | None:
     folder = Path(numba.config.CACHE_DIR or home, "covrx", hashlib.sha256(kernels).hexdigest()[:16])
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    return str(folder) if os.access(folder, os.W_OK) else None
+    return str(folder.absolute()) if os.access(folder, os.W_OK) else None
 
 
 _CACHE_FOLDER = _cache_folder()
 COMPILING = "compiling the detector for this machine and kind of cell; this happens " + (
     "once" if _CACHE_FOLDER else "at each start, until NUMBA_CACHE_DIR names a folder that can be written"
 )
+
+
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A cache only saves time. A file that a crash has spoilt is made anew, or else done without."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a spoilt pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:  # it reads the index first
+            _say_not_cached()
+
+
+@functools.cache
+def _say_not_cached() -> None:
+    logging.getLogger(__name__).warning(
+        "warning: cannot write all of %s, so kernels are compiled at each start: delete it, or free space",
+        _CACHE_FOLDER,
+    )
 
 
 def _compile(function: Function, **options: bool) -> Any:
@@ -66,7 +95,11 @@ def kernel(function: Function) -> Function:
     if _CACHE_FOLDER:
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
         with contextlib.suppress(RuntimeError):
-            compiled.enable_caching()
+            cache = _ForgivingCache(function)
+            if Path(cache.cache_path).is_relative_to(_CACHE_FOLDER):  # numba falls back on the install's folder
+                compiled._cache = cache
+            else:
+                _say_not_cached()
         numba.config.CACHE_DIR = before
     return cast(Function, compiled)
 

@@ -1,5 +1,7 @@
 import csv
+import io
 import json
+import re
 
 import pytest
 
@@ -69,3 +71,14 @@ def test_mistakes_are_refused_and_no_log_is_overwritten(logs, cell_file):
         with pytest.raises(UserError):
             Filter.parse(*arguments)
     assert summarise(logs, ALL, None, None)["blocks"] == 7
+
+
+@pytest.mark.parametrize("name", ["a\r=1", "a;=1", 'a;"=1', "a\n@1", "a\t+1", " -1", "a; =1;-2", "\r\n=1"])
+def test_no_spreadsheet_finds_a_formula_in_a_streams_name(tmp_path, name):
+    found = {"device": 1, "delay": 0, "score": [name]}
+    line = {"v": 1, "stream": name, "block": 0, "status": "ok", "detections": [found]}
+    (tmp_path / "log").write_text(json.dumps(line))
+    summarise([tmp_path / "log"], ALL, None, tmp_path / "all.csv")
+    text = (tmp_path / "all.csv").read_bytes().decode()
+    assert len(list(csv.reader(io.StringIO(text, newline="")))) == 2
+    assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in re.split("[,;\t\r\n]", text))

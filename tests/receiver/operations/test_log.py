@@ -77,3 +77,13 @@ def test_following_sees_each_report_once_through_a_crash_and_rotations(path):
     log.close()
     following.close()
     assert not reader.unreadable
+
+
+@pytest.mark.parametrize("zeros", [1, 2, 3, 7, 4096])
+def test_zeros_from_a_power_cut_hide_no_report(path, zeros):
+    path.write_bytes(bytes(zeros) + as_line(lost(0)) + as_line(lost(1))[:20] + bytes(zeros) + as_line(lost(2)))
+    reader = LogReader()
+    assert (list(reader.read(path)), reader.unreadable) == ([lost(0), lost(2)], 1)
+    following = reader.follow(path, threading.Event())
+    assert list(iter(lambda: next(following), None)) == [lost(0), lost(2)]
+    following.close()

@@ -73,7 +73,7 @@ def test_kernels_are_cached_outside_the_install_and_need_no_cache_at_all(tmp_pat
     assert hits_and_folder(tmp_path / "file/unwritable") == ["0", "None"]
 
 
-def test_a_spoilt_cache_is_made_anew_and_one_that_cannot_be_is_done_without(tmp_path, monkeypatch, caplog):
+def test_a_spoilt_cache_is_made_anew_and_one_that_cannot_be_is_done_without(tmp_path, monkeypatch):
     def hits():
         compiled = jit.kernel(twice)
         assert compiled(2) == 4
@@ -86,8 +86,8 @@ def test_a_spoilt_cache_is_made_anew_and_one_that_cannot_be_is_done_without(tmp_
         assert [hits(), hits()] == [0, 1]
     (index := next(tmp_path.rglob("*.nbi"))).unlink()
     index.mkdir()  # which not even root can read or replace
-    assert [hits(), hits()] == [0, 0]
-    assert caplog.text.count("compiled at each start") == 1
+    with pytest.warns(RuntimeWarning, match="compiled at each start"):
+        assert [hits(), hits()] == [0, 0]
 
 
 def twice(number):

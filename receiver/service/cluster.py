@@ -74,7 +74,8 @@ class ClusterWork:
         self._link = _Link.open(address, cell)
         self.threads = self._link.threads
         # Dask tells of a lost scheduler in tracebacks, and we in a line.
-        logging.getLogger("distributed").handlers = [logging.NullHandler()]
+        for name in "distributed", "distributed.client":
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         self._failures = 0
         self._closed = threading.Event()
         threading.Thread(target=self._keep_linked, daemon=True).start()

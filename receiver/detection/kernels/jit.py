@@ -6,8 +6,8 @@ Write no comprehension in a kernel: numba then prunes, as dead code, assignments
 import contextlib
 import functools
 import hashlib
-import logging
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -61,10 +61,8 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 @functools.cache
 def _say_not_cached() -> None:
-    logging.getLogger(__name__).warning(
-        "warning: cannot write all of %s, so kernels are compiled at each start: delete it, or free space",
-        _CACHE_FOLDER,
-    )
+    cause = f"cannot write all of {_CACHE_FOLDER}, so kernels are compiled at each start: delete it, or free space"
+    warnings.warn_explicit(cause, RuntimeWarning, "covrx", 0)  # with no line of our source under it
 
 
 def _compile(function: Function, **options: bool) -> Any:

@@ -18,13 +18,34 @@ app = terminal.new_app("Detect active devices and their delays at a base station
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
 Capture = Annotated[
-    list[str], Argument(help="SigMF, raw IQ, .npy or .mat: one file, one for each antenna, or - for stdin.")
+    list[str],
+    Argument(help="SigMF, WAV, raw IQ, .mat and more: one file, one for each antenna, or - for stdin."),
 ]
 Format = Annotated[
-    str | None, Option("--format", metavar="DATATYPE", help="Of raw IQ whose name does not tell, such as ci16_le.")
+    str | None,
+    Option("--format", metavar="DATATYPE", help="Such as ci16_le, where a file does not tell or is wrong."),
 ]
 AntennaAxis = Annotated[int | None, Option(min=0, max=2, help="Of a .npy or .mat array whose shape does not tell.")]
-Variable = Annotated[str | None, Option(metavar="NAME", help="Of a .mat file that holds several.")]
+Variable = Annotated[str | None, Option(metavar="NAME", help="Of a .mat file that holds several: y, rx.iq.")]
+Layout = Annotated[
+    str | None, Option(metavar="NAME", help="sequential, if one antenna follows another.  [default: interleaved]")
+]
+SampleRate = Annotated[
+    float | None, Option(min=1e-3, max=1e12, metavar="HZ", help="In place of a wrong one in the file's header.")
+]
+SwapIq = Annotated[bool, Option("--swap-iq", help="Exchange I and Q, which mends an inverted spectrum.")]
+Skew = Annotated[
+    str | None, Option(metavar="0,0,500,…", help="For each antenna, the samples by which it starts late.")
+]
+
+
+def _skews(text: str | None) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, text.split(","))) if text else ()
+    except ValueError:
+        raise UserError(
+            f"--skew takes whole numbers between commas, such as 0,0,500,500, not {text!r:.40}"
+        ) from None
 
 
 def _seconds(help: str) -> Any:
@@ -129,6 +150,10 @@ def run(
     datatype: Format = None,
     antenna_axis: AntennaAxis = None,
     variable: Variable = None,
+    layout: Layout = None,
+    sample_rate: SampleRate = None,
+    swap_iq: SwapIq = False,
+    skew: Skew = None,
 ) -> None:
     """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
     stop, described = _begin(cell, drain)
@@ -144,7 +169,7 @@ def run(
         inputs = [path for path in (cell, *map(Path, source)) if os.path.exists(path)]  # noqa: PTH110 (never raises)
         if ".sigmf" in log.name or any(map(log.samefile, inputs)):
             raise UserError(f"--log would append to {log}, which is no log: choose another name")
-    hints = Hints(datatype, antenna_axis, variable)
+    hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
     options = Options(
         hints,
         workers,
@@ -169,17 +194,27 @@ def detect(
     annotate: Annotated[
         Path | None, Option(metavar="OUT", help="Also write the detections as SigMF annotations.")
     ] = None,
+    annotate_antenna: Annotated[
+        int | None, Option(min=0, help="Annotate a copy of this antenna alone, as inspectrum needs.")
+    ] = None,
     workers: Annotated[int | None, Option(min=1, help="Blocks to detect at once.  [default: one a core]")] = None,
     datatype: Format = None,
     antenna_axis: AntennaAxis = None,
     variable: Variable = None,
+    layout: Layout = None,
+    sample_rate: SampleRate = None,
+    swap_iq: SwapIq = False,
+    skew: Skew = None,
 ) -> None:
     """Detect in every block of a recording. Reports go to stdout, as JSON Lines."""
     stop, described = _begin(cell)
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
-    run(described, capture, Options(Hints(datatype, antenna_axis, variable), workers, annotate=annotate), stop)
+    if annotate_antenna is not None and not annotate:
+        raise UserError("--annotate-antenna needs a name to write to: add --annotate OUT")
+    hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
+    run(described, capture, Options(hints, workers, annotate=annotate, annotate_antenna=annotate_antenna), stop)
     if stop.is_set():
         terminal.fail("covrx", "interrupted before the recording's end", 130)
 
@@ -196,6 +231,10 @@ def align(
     datatype: Format = None,
     antenna_axis: AntennaAxis = None,
     variable: Variable = None,
+    layout: Layout = None,
+    sample_rate: SampleRate = None,
+    swap_iq: SwapIq = False,
+    skew: Skew = None,
 ) -> None:
     """Find frame.offset, the common frequency offset and the clock drift in a recording that starts anywhere.
 
@@ -206,7 +245,7 @@ def align(
     from receiver.cell import Cell
     from receiver.sources import Hints
 
-    hints = Hints(datatype, antenna_axis, variable)
+    hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
     terminal.write_data(align(Cell.load(cell), capture, hints, blocks, search_hz).encode())
 
 

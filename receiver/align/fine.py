@@ -29,7 +29,12 @@ class Probe:
             noise_power=None,
             frame={"period": None},
             detector={"method": "fast-bcd", "false_alarm": FALSE_ALARM},
-            radio={"sample_rate": self._step, "fractional_delay": True, "max_frequency_offset_hz": most},
+            radio={
+                "sample_rate": self._step,
+                "shift_hz": 0,
+                "fractional_delay": True,
+                "max_frequency_offset_hz": most,
+            },
         )
         self._detector = Detector(wide)
 

@@ -1,6 +1,9 @@
 """The devices' known levels: an SNR in dB for each, per symbol and antenna."""
 
+import csv
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,19 +12,96 @@ from receiver.cell import preambles
 from receiver.cell.text import read_text
 from receiver.errors import UserError
 
+# The headings of the two columns, each from the clearest to the vaguest.
+_LEVEL = (r"^(mean|median)?\W*_?snr", r"snr", r"level|db\b")
+_DEVICE = (r"^dev(ice)?[\W_]*(id|no|number|index)?$", r"^(id|index|n|number)$")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
 
 def read(path: Path) -> ArrayLike:
-    """A `.npy` array, or text with one number a line. Blank lines and `#` comments are skipped."""
-    if path.suffix == ".npy":
+    """A `.npy` array; text with one number a line; or a spreadsheet's CSV, with columns such as `device,snr_db`."""
+    if path.suffix.lower() == ".npy":
         return preambles.read(path)
-    values = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        if text := line.partition("#")[0].strip():
-            try:
-                values.append(float(text))
-            except ValueError:
-                raise UserError(f"{path}, line {number}: {text!r:.40} must be one number, such as -3.5") from None
-    return values
+    text = read_text(path)
+    if text.startswith("PK\x03\x04"):
+        raise UserError(f"{path} is a workbook: save its sheet as CSV")
+    try:
+        return _levels(_rows(text))
+    except (UserError, csv.Error) as error:
+        raise UserError(f"{path}, {error}") from None
+
+
+def _rows(text: str) -> list[_Row]:
+    """Without `#` comments, and without empty rows and columns."""
+    lines = [line.partition("#")[0].rstrip(" \x1a") for line in text.split("\n")]
+    body = "\n".join(line for line in lines if re.search(r"\d\W*$", line))
+    delimiter = next((each for each in ";\t|," if each in re.sub(r'"[^"]*"', "", body)), None)
+    split = (
+        next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
+        if delimiter or not re.fullmatch(r"\s*\d+\s+\S*\d|\s*\w+\s+\w+", line)
+        else line.split()
+        for line in lines
+    )
+    rows = [_Row(number, [cell.strip() for cell in cells]) for number, cells in enumerate(split, 1)]
+    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
+    return [_Row(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows if any(cells)]
+
+
+def _levels(rows: list[_Row]) -> list[float]:
+    """Whatever stands above the first number is a title, or the heading."""
+    first = next((i for i, row in enumerate(rows) if any(_number(cell) is not None for cell in row.cells)), 0)
+    heading, rows = rows[first - 1].cells if first else [], rows[first:]
+    width = max((len(row.cells) for row in rows), default=1)
+    level, device = _column(heading, _LEVEL), _column(heading, _DEVICE)
+    if width > 1 and (level is None or len(heading) == 1):
+        _refuse_unclear_columns(rows, width, len(heading))
+        level, device = 1, 0
+    levels = [_cell(row, level or 0) for row in rows]
+    if device is None or width == 1:
+        return levels
+    by_device: dict[float, float] = {}
+    for row, value in zip(rows, levels, strict=True):
+        if (number := _cell(row, device)) in by_device or not (number.is_integer() and 0 <= number < len(rows)):
+            raise UserError(
+                f"line {row.line}: device {number:g} is out of place: list each of 0 to {len(rows) - 1} once"
+            )
+        by_device[number] = value
+    return [by_device[number] for number in range(len(rows))]
+
+
+def _refuse_unclear_columns(rows: list[_Row], width: int, headings: int) -> None:
+    """Two unnamed columns are the device and its level, unless they could be one with a decimal comma."""
+    wide = next(row for row in rows if len(row.cells) == width)
+    could_be_one = headings < 2 and all(cell.isdecimal() for row in rows for cell in row.cells[1:])
+    if width > 2 or could_be_one:
+        raise UserError(
+            f"line {wide.line}: {','.join(wide.cells)!r:.40} must be one number, such as -3.5,"
+            " or stand under the heading device,snr_db"
+        )
+
+
+def _column(heading: list[str], patterns: tuple[str, ...]) -> int | None:
+    matches = (i for pattern in patterns for i, name in enumerate(heading) if re.search(pattern, name.lower()))
+    return next(matches, None)
+
+
+def _cell(row: _Row, column: int) -> float:
+    text = row.cells[column] if column < len(row.cells) else ""
+    if (value := _number(text)) is None:
+        raise UserError(f"line {row.line}: {text!r:.40} must be one number, such as -3.5")
+    return value
+
+
+def _number(text: str) -> float | None:
+    """Also with a decimal comma, a typographic minus, or the unit."""
+    try:
+        return float(text.lower().removesuffix("db").replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return None
 
 
 def check(values: ArrayLike, devices: int) -> NDArray[np.float64]:

@@ -75,6 +75,7 @@ class Radio(Table):
     fractional_delay: bool = False
     max_frequency_offset_hz: Annotated[float, Field(ge=0)] = 0.0
     remove_dc: bool = False
+    shift_hz: float = 0.0
 
     @model_validator(mode="after")
     def _can_be_received(self) -> Self:
@@ -82,6 +83,13 @@ class Radio(Table):
             raise ValueError("radio.samples_per_symbol must be 1, or at least 1 + rolloff, or the pulse aliases")
         if self.max_frequency_offset_hz and not self.sample_rate:
             raise ValueError("radio.max_frequency_offset_hz needs radio.sample_rate: add it")
+        if self.shift_hz and not self.sample_rate:
+            raise ValueError("radio.shift_hz needs radio.sample_rate: add it")
+        if self.sample_rate and abs(self.shift_hz) > self.sample_rate / 2:
+            raise ValueError(
+                f"radio.shift_hz must be within half the sample rate, ±{self.sample_rate / 2:.10g}:"
+                " give the cell's frequency less the one that the radio is tuned to"
+            )
         if self.max_frequency_offset > MAX_FREQUENCY_OFFSET:
             most = MAX_FREQUENCY_OFFSET * self.symbol_rate
             raise ValueError(

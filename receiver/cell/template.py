@@ -34,6 +34,7 @@ offset = 0  # the index of block 0's first sample. `covrx align` finds it
 # fractional_delay = false  # true for real devices, which are late by any part of a symbol
 # max_frequency_offset_hz = 0.0  # the most that a device's carrier is off, either way
 # remove_dc = false  # true for a direct-conversion radio
+# shift_hz = 0.0  # the cell's frequency less the one that the radio is tuned to
 
 [detector]
 method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step

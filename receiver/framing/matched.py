@@ -19,21 +19,34 @@ def margin(cell: Cell) -> int:
     return 0 if step == 1 else math.ceil(pulse.reach(cell.radio.rolloff) * step)
 
 
-def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int) -> NDArray[Any]:
+def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int, index: int = 0) -> NDArray[Any]:
     """`rows` outputs a symbol apart, the first at the position `start` of `window`, which must hold the margins.
 
     Each output is the pulse, centred on its own time, times the samples. So one step filters, resamples and
-    decimates, and it has no state that chunking could disturb.
+    decimates, and it has no state that chunking could disturb. `index` is that of the window's first sample in
+    its stream, which keeps the phase of `radio.shift_hz` continuous over chunks and gaps.
     """
     step = cell.radio.samples_per_symbol
     if step == 1:
-        return window[round(start) :][:rows].copy()
+        return _tuned(cell, window[round(start) :][:rows], index + round(start)).copy()
     phases = math.ceil(_PHASES / step)
     whole, phase = divmod(round(start * phases), phases)
     weights = _weights(step, cell.radio.rolloff, rows, phase / phases, margin(cell))
-    part = window[whole - margin(cell) :][: weights.shape[1]]
+    part = _tuned(cell, window[whole - margin(cell) :][: weights.shape[1]], index + whole - margin(cell))
     parts = np.ascontiguousarray(part, np.complex128).view(np.float64)
     return np.asarray(weights @ parts).view(np.complex128)
+
+
+def _tuned(cell: Cell, samples: NDArray[Any], index: int) -> NDArray[Any]:
+    """Move the cell's band to 0 Hz. The radio's DC would become a tone, so it is taken out first."""
+    radio = cell.radio
+    if not (radio.shift_hz and radio.sample_rate):
+        return samples
+    cycles = Fraction(radio.shift_hz) / Fraction(radio.sample_rate)  # exact, so that no index is too large
+    phases = float(cycles * index % 1) + float(cycles) * np.arange(len(samples))
+    with np.errstate(invalid="ignore"):  # a block that is not finite is reported as such
+        centred = samples - samples.mean(axis=0, dtype=complex) if radio.remove_dc else samples
+        return np.asarray(centred * np.exp(-2j * np.pi * phases)[:, None])
 
 
 @lru_cache(16)

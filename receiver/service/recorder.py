@@ -44,12 +44,17 @@ def new_metadata(cell: Cell, datatype: str) -> dict[str, Any]:
 
 
 def annotation(
-    cell: Cell, block_start: int, generator: str, device: int, delay: float, snr_db: float
+    cell: Cell, block_start: int, generator: str, device: int, delay: float, snr_db: float, tuned_hz: float = 0.0
 ) -> dict[str, Any]:
-    """One device's preamble, in the block that starts at this position of the file."""
+    """One device's preamble, in the block that starts at this position of a file that is centred on `tuned_hz`."""
+    radio = cell.radio
+    half_hz = min(1 + radio.rolloff, radio.samples_per_symbol) * radio.symbol_rate / 2
+    middle_hz = tuned_hz + radio.shift_hz * (radio.samples_per_symbol > 1)
+    edges = {"core:freq_lower_edge": middle_hz - half_hz, "core:freq_upper_edge": middle_hz + half_hz}
     return {
-        "core:sample_start": block_start + round(delay * cell.radio.samples_per_symbol),
-        "core:sample_count": round(cell.length * cell.radio.samples_per_symbol),
+        "core:sample_start": block_start + round(delay * radio.samples_per_symbol),
+        "core:sample_count": round(cell.length * radio.samples_per_symbol),
+        **(edges if radio.sample_rate else {}),
         "core:label": f"device {device}",
         "core:comment": f"delay {delay:g}, SNR {snr_db:.1f} dB",
         "core:generator": generator,
@@ -80,8 +85,10 @@ def write_metadata(path: Path, metadata: dict[str, Any], notes: Iterable[dict[st
 class Recorder:
     """Saves chunks that are in order. Each gap starts a capture, and each later stream a recording: NAME-2, …"""
 
-    def __init__(self, name: Path, cell: Cell, dated: bool = True) -> None:
+    def __init__(self, name: Path, cell: Cell, dated: bool = True, antenna: int | None = None) -> None:
+        """With an `antenna`, only that one's samples are saved."""
         self._name, self._cell, self._dated = name, cell, dated
+        self._antennas = range(cell.antennas) if antenna is None else [antenna]
         self._stream: str | None = None
         self._number = 1
         try:
@@ -97,6 +104,7 @@ class Recorder:
             raise FileExistsError(0, "", self.meta_path)
         self._file: IO[bytes] = data_path.open("xb")
         self.metadata = new_metadata(self._cell, "cf32_le")
+        self.metadata["global"]["core:num_channels"] = len(self._antennas)
         self.captures: list[Capture] = []
         self._position, self._stop = 0, -1
 
@@ -113,9 +121,8 @@ class Recorder:
             self.metadata["global"]["core:datatype"] = "cf64_le"
         if chunk.index != self._stop:
             self._start_capture(chunk)
-        self._file.write(
-            chunk.samples.astype("<c16" if "64" in self.metadata["global"]["core:datatype"] else "<c8", "C").data
-        )
+        kind = "<c16" if "64" in self.metadata["global"]["core:datatype"] else "<c8"
+        self._file.write(chunk.samples[:, self._antennas].astype(kind, "C").data)
         self._file.flush()
         self._stream, self._position, self._stop = chunk.stream, self._position + len(chunk.samples), chunk.stop
 

@@ -42,6 +42,7 @@ class Options:
     log: Path | None = None
     record: Path | None = None
     annotate: Path | None = None
+    annotate_antenna: int | None = None
     follow: bool = False
     max_wait_s: float = MAX_WAIT_S
     rotation: Rotation | None = None
@@ -72,7 +73,7 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
         if options.annotate:
             if not isinstance(source, Recording):
                 raise UserError("only a recording can be annotated")
-            annotator = Annotator(options.annotate, source, cell)
+            annotator = Annotator(options.annotate, source, cell, options.annotate_antenna)
             recorder = annotator.recorder and stack.enter_context(closing(annotator.recorder))
             outputs.append(annotator.add)
         work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)

@@ -7,6 +7,7 @@ from importlib import import_module, metadata
 
 from receiver.cell import Cell
 from receiver.errors import UserError
+from receiver.sources.corrections import Corrected
 from receiver.sources.recordings import Hints, open_recording
 from receiver.sources.source import Source
 
@@ -50,5 +51,6 @@ def open_source(addresses: Sequence[str], cell: Cell, hints: Hints | None = None
             known = ", ".join(f"{name}:" for name in [*_SCHEMES, *plugins.names])
             raise UserError(f"{address!r} is not a source: give a file, or start with one of {known}")
         kind = plugins[scheme].load()
+    correction = (hints or Hints()).correction(cell)
     source: Source = kind(address, cell)
-    return source
+    return Corrected(source, correction) if correction.is_needed else source

@@ -1,28 +1,26 @@
 """NumPy and MATLAB files: samples by antennas either way round, or a stack of blocks."""
 
 import itertools
-from collections.abc import Callable, Generator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Generator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import structlog
 
 from receiver.cell import Cell
 from receiver.errors import UserError
+from receiver.sources.recordings.hints import Hints
+from receiver.sources.recordings.matlab import Opener, arrays, is_complex
 from receiver.sources.recordings.recording import PIECE_BYTES, Piece, Track
-
-# Opens something with a shape and a dtype that can be sliced. It is opened for each piece, so memory stays flat.
-_Opener = Callable[[], AbstractContextManager[Any]]
 
 events = structlog.get_logger()
 
 
 @dataclass
 class _Array(Track):
-    open: _Opener
+    open: Opener
     axes: tuple[int, ...]  # of time and antennas, after that of blocks if there is one
     length: int  # along the first of them
     antennas: int
@@ -41,16 +39,23 @@ class _Array(Track):
             yield Piece(index, part.transpose(self.axes).reshape(-1, self.antennas))
 
 
-def track(path: Path, cell: Cell, antennas: int, antenna_axis: int | None, variable: str | None) -> Track:
+def tracks(path: Path, kind: str, cell: Cell, antennas: int, hints: Hints) -> list[Track]:
     try:
-        opener, is_reversed = (_npy(path), False) if path.suffix.lower() == ".npy" else _mat(path, variable)
-        with opener() as array:
-            shape, dtype = array.shape, array.dtype
+        openers, is_reversed = ([_npy(path)], False) if kind == "NumPy" else arrays(path, hints.variable, antennas)
+        each = antennas // len(openers)
+        return [_track(path, opener, is_reversed, cell, each, hints.antenna_axis) for opener in openers]
     except UserError:
         raise
     except Exception as error:  # these readers raise many kinds for a damaged file
-        raise UserError(f"{path} is not a readable {path.suffix} file: {error}") from None
-    if not _is_complex(dtype):
+        raise UserError(f"{path} is not a readable {kind} file: {error}") from None
+
+
+def _track(
+    path: Path, opener: Opener, is_reversed: bool, cell: Cell, antennas: int, antenna_axis: int | None
+) -> Track:
+    with opener() as array:
+        shape, dtype = array.shape, array.dtype
+    if not is_complex(dtype):
         raise UserError(f"{path} holds {dtype}, which is real-valued: covrx needs complex IQ samples")
     if is_reversed and antenna_axis is not None:
         antenna_axis = len(shape) - 1 - antenna_axis
@@ -74,11 +79,7 @@ def track(path: Path, cell: Cell, antennas: int, antenna_axis: int | None, varia
     return _Array(opener, fits[0], shape[fits[0][0]], antennas, cell)
 
 
-def _is_complex(dtype: np.dtype[Any]) -> bool:
-    return dtype.kind == "c" or dtype.names == ("real", "imag")
-
-
-def _npy(path: Path) -> _Opener:
+def _npy(path: Path) -> Opener:
     with path.open("rb") as file:
         version = np.lib.format.read_magic(file)
         read_header = (
@@ -97,34 +98,3 @@ def _npy(path: Path) -> _Opener:
         events.warning("the file is cut short", file=str(path), shape=shape)
         shape = tuple(whole)
     return lambda: nullcontext(np.memmap(path, dtype, "r", offset, shape, "F" if is_fortran else "C"))
-
-
-def _mat(path: Path, variable: str | None) -> tuple[_Opener, bool]:
-    """Also, whether the axes are in the reverse of MATLAB's order."""
-    import h5py
-
-    if not h5py.is_hdf5(path):  # before version 7.3, a file can only be read whole
-        from scipy.io import loadmat
-
-        stored = loadmat(path)
-        array = stored[_choose(path, stored, variable)]
-        return lambda: nullcontext(array), False
-    with h5py.File(path) as file:
-        name = _choose(path, dict(file), variable)
-
-    @contextmanager
-    def opener() -> Generator[Any, None, None]:
-        with h5py.File(path) as file:
-            yield file[name]
-
-    return opener, True
-
-
-def _choose(path: Path, stored: Any, variable: str | None) -> str:
-    arrays = {str(name): value for name, value in stored.items() if hasattr(value, "dtype")}
-    names = [name for name, value in arrays.items() if _is_complex(value.dtype) and value.size > 1]
-    if variable in arrays or (variable is None and len(names) == 1):
-        return variable or names[0]
-    if not names:
-        raise UserError(f"{path} holds only real-valued variables: covrx needs complex IQ samples")
-    raise UserError(f"{path} holds the complex variables {', '.join(names)}: name one with --variable")

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable
-from datetime import timedelta
+from fractions import Fraction
 from typing import Annotated, Any
 
 import structlog
@@ -10,10 +10,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from receiver.cell import Cell
 from receiver.errors import UserError
+from receiver.sources.recordings import dates
+from receiver.sources.recordings.hints import Hints
 from receiver.sources.recordings.interleaved import Capture, Data, Interleaved
 from receiver.sources.recordings.raw import datatype_named
-from receiver.sources.timeline import check_rate
-from receiver.wire.report import EPOCH, parse_time
+from receiver.sources.timeline import Stamp
+
+# Extensions that say nothing of how samples are stored, so that the samples can be read even where one is required.
+_DESCRIPTIVE = ("covrx", "antenna", "capture_details", "signal", "spatial", "traceability")
 
 events = structlog.get_logger()
 
@@ -34,7 +38,7 @@ class _Core(BaseModel):
     @classmethod
     def _refuse_near_misses(cls, given: Any) -> Any:
         """Other keys are ignored, but a mistyped one of ours would silently move or join samples."""
-        ours = [str(field.alias) for field in cls.model_fields.values()]
+        ours = [str(field.alias) for name, field in cls.model_fields.items() if name != "extensions"]
         for key in given if isinstance(given, dict) else ():
             spelt = "core:" + key.strip().lower().removeprefix("core:")
             if key not in ours and (near := difflib.get_close_matches(spelt, set(ours) - given.keys(), 1, 0.93)):
@@ -50,6 +54,7 @@ class _Global(_Core):
     trailing_bytes: _Count = 0
     dataset: str | None = None
     metadata_only: bool = False
+    extensions: Any = None
     sha512: str | None = None
     cell: str | None = Field(None, alias="covrx:cell")
 
@@ -58,7 +63,7 @@ class _Capture(_Core):
     sample_start: _Count = 0
     global_index: _Count | None = None
     header_bytes: _Count = 0
-    datetime: str | None = None
+    datetime: Any = None
 
 
 class _Metadata(_Core):
@@ -67,7 +72,7 @@ class _Metadata(_Core):
 
 
 def track(
-    described: dict[str, Any], dataset: Callable[[str | None], Data], cell: Cell, antennas: int
+    described: dict[str, Any], dataset: Callable[[str | None], Data], cell: Cell, antennas: int, hints: Hints
 ) -> Interleaved:
     try:
         parsed = _Metadata.model_validate(described)
@@ -77,11 +82,11 @@ def track(
         where = ".".join(map(str, first["loc"])) or "it"
         raise UserError(f"{where} {'is missing' if first['type'] == 'missing' else cause}") from None
     whole = parsed.whole
-    datatype = datatype_named(whole.datatype, "core:datatype")
-    if whole.metadata_only:
-        raise UserError("core:metadata_only says that it has no samples")
-    if whole.sample_rate:
-        check_rate(whole.sample_rate, cell.sample_rate, "its")
+    datatype = datatype_named(hints.datatype or whole.datatype, "--format" if hints.datatype else "core:datatype")
+    if whole.metadata_only and not whole.dataset:
+        raise UserError("core:metadata_only says that it has no samples, and no core:dataset names any")
+    _refuse_required_extensions(whole.extensions)
+    rate = hints.rate(whole.sample_rate, cell, "its")
     if whole.cell not in (None, cell.fingerprint):
         raise UserError("it was recorded with other preambles, or another block period, than the cell file's")
     data, captures = dataset(whole.dataset), _captures(parsed.captures, whole.offset)
@@ -89,8 +94,15 @@ def track(
         raise UserError(f"core:header_bytes and core:trailing_bytes are more than the data's {data.size} bytes")
     if whole.num_channels is None and antennas > 1:
         events.warning("core:num_channels is missing, so the antennas are taken as interleaved", antennas=antennas)
-    rate, antennas = whole.sample_rate or cell.sample_rate, whole.num_channels or antennas
-    return Interleaved(data, datatype, antennas, captures, whole.trailing_bytes, rate, whole.sha512, described)
+    stamps = _stamps(parsed.captures, captures)
+    is_indexed = any(capture.global_index is not None for capture in parsed.captures[1:])
+    captures = dates.dated(captures, stamps) if is_indexed else dates.place(captures, stamps, rate)
+    antennas = whole.num_channels or antennas
+    found = Interleaved(data, datatype, antennas, captures, whole.trailing_bytes, rate, whole.sha512, described)
+    found.on_doubt = "warn" if hints.datatype else "refuse"
+    if stamps and rate and stamps[0].position == 0:
+        found.start_s = stamps[0].seconds - captures[0].start / Fraction(rate)
+    return found
 
 
 def _captures(given: list[_Capture], offset: int) -> list[Capture]:
@@ -105,15 +117,25 @@ def _captures(given: list[_Capture], offset: int) -> list[Capture]:
             raise UserError(f"captures.{number}.core:sample_start lies before the last capture's: sort them")
         if last and start < unbroken:
             raise UserError(f"captures.{number}.core:global_index goes back, to {start} from {unbroken}")
-        captures.append(Capture(position, start, capture.header_bytes, _time_ns(capture.datetime, number)))
+        captures.append(Capture(position, start, capture.header_bytes))
     return captures
 
 
-def _time_ns(text: str | None, number: int) -> int | None:
-    if text is None:
-        return None
-    try:
-        date = parse_time(text)
-    except ValueError:
-        raise UserError(f"captures.{number}.core:datetime must be written like 2026-01-05T10:00:00Z") from None
-    return (date - EPOCH) // timedelta(microseconds=1) * 1000
+def _stamps(given: list[_Capture], captures: list[Capture]) -> list[Stamp]:
+    """A date that cannot be read costs only itself."""
+    pairs = zip(given, captures[len(captures) - len(given) :], strict=True)
+    read = [(each.datetime, dates.stamp(own.position, each.datetime)) for each, own in pairs if each.datetime]
+    if odd := [text for text, stamp in read if not stamp]:
+        events.warning(
+            "ignored a core:datetime that is not written like 2026-01-05T10:00:00Z", date=f"{odd[0]!s:.40}"
+        )
+    return [stamp for _, stamp in read if stamp]
+
+
+def _refuse_required_extensions(extensions: object) -> None:
+    for each in extensions if isinstance(extensions, list) else ():
+        if isinstance(each, dict) and each.get("optional") is False and each.get("name") not in _DESCRIPTIVE:
+            raise UserError(
+                f"it requires the extension {each.get('name')!r:.40}, which covrx does not know: if the samples can"
+                ' be read without it, set its "optional" to true'
+            )

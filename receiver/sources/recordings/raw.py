@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from receiver.errors import UserError
-from receiver.sources.recordings.interleaved import Data, Interleaved
+from receiver.sources.recordings.interleaved import Data, Interleaved, file_data
 from receiver.wire import datatypes
 
 _NAMES = {
@@ -40,16 +40,14 @@ def track(path: Path, antennas: int, datatype: str | None) -> Interleaved:
     is_stdin, ending = str(path) == "-", path.suffix[1:].lower()
     if not (datatype or is_stdin or ending in _DATATYPES or ending in _REAL):
         raise UserError(f"the name of {path} does not tell its datatype: add --format, such as cf32_le or ci16_le")
-    datatype = datatype_named(datatype or ending or "cf32_le", "--format" if datatype else str(path))
+    named = datatype_named(datatype or ending or "cf32_le", "--format" if datatype else str(path))
     if is_stdin:
-        return Interleaved(Data("stdin", None, _pipe(lambda: os.dup(sys.stdin.fileno()))), datatype, antennas)
-    if not path.is_file():  # a named pipe
-        return Interleaved(Data(str(path), None, _pipe(lambda: os.open(path, os.O_RDONLY))), datatype, antennas)
-    return Interleaved(file_data(path), datatype, antennas)
-
-
-def file_data(path: Path) -> Data:
-    return Data(str(path), path.stat().st_size, lambda: path.open("rb"), path)
+        data = Data("stdin", None, _pipe(lambda: os.dup(sys.stdin.fileno())))
+    elif path.is_file():
+        data = file_data(path)
+    else:  # a named pipe
+        data = Data(str(path), None, _pipe(lambda: os.open(path, os.O_RDONLY)))
+    return Interleaved(data, named, antennas, on_doubt="warn" if datatype else "refuse")
 
 
 class _Pipe(io.FileIO):

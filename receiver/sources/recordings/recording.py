@@ -7,6 +7,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from numpy.typing import NDArray
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import Arrival, Chunk
+from receiver.sources.corrections import Correction
 from receiver.sources.source import Source
 
 READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 PIECE_BYTES = 2**18
+_LAST_DATE_NS = 2 * 10**20  # in the year 8307
 
 events = structlog.get_logger()
 
@@ -32,12 +35,20 @@ class Piece(NamedTuple):
     time_ns: int | None = None  # when the first was captured
 
 
+def date_after(time_ns: int | None, samples: int, rate: float | None) -> int | None:
+    """The date so many samples later. None if it is unknown, or if no calendar reaches the next piece's end."""
+    if time_ns is None or not rate or abs(time_ns) + (abs(samples) + PIECE_BYTES) * 1e9 / rate > _LAST_DATE_NS:
+        return None
+    return time_ns + round(samples * 1e9 / rate) if time_ns >= 0 else None
+
+
 class Track(ABC):
     """One file's antennas."""
 
     antennas: int
     sample_rate: float | None = None
     share_read: float | None = None
+    start_s: Fraction | None = None  # when index 0 was taken, if the file tells that to the sample
 
     @abstractmethod
     def pieces(self) -> Generator[Piece | None, None, None]:
@@ -50,19 +61,26 @@ class Recording(Source):
     live = False
     has_grid = True  # whether the cell says where its blocks lie
 
-    def __init__(self, name: str, tracks: Sequence[Track], cell: Cell) -> None:
-        self.tracks, self._name, self._cell = tracks, name, cell
+    def __init__(self, name: str, tracks: Sequence[Track], cell: Cell, correction: Correction) -> None:
+        self.tracks, self.correction, self._name, self._cell = tracks, correction, name, cell
         self._readers = [track.pieces() for track in tracks]
         self._heads: list[Piece | None] = [None] * len(tracks)
         self._stop = self._samples = 0
         rate = tracks[0].sample_rate or cell.sample_rate
         self._sample_ns = 1e9 / rate if rate else 0.0
+        if rate and not correction.has_skew:
+            _warn_of_skew(tracks, rate)
 
     @property
     def share_read(self) -> float | None:
         return self.tracks[0].share_read
 
     def read(self) -> Chunk | None:
+        chunk = self._read()
+        chunk = chunk and self.correction.apply(chunk)
+        return chunk if chunk and (chunk.end or len(chunk.samples)) else None
+
+    def _read(self) -> Chunk | None:
         try:
             heads = [self._head(i) for i in range(len(self.tracks))]
         except StopIteration:
@@ -110,3 +128,15 @@ class Recording(Source):
     def close(self) -> None:
         for reader in self._readers:
             reader.close()
+
+
+def _warn_of_skew(tracks: Sequence[Track], rate: float) -> None:
+    """Each file's time may come from a clock of its own, so the user decides whether to believe them."""
+    starts = [track.start_s for track in tracks for _ in range(track.antennas) if track.start_s is not None]
+    skew = [round(float(start - min(starts)) * rate) for start in starts]
+    if any(skew) and len(skew) == sum(track.antennas for track in tracks):
+        events.warning(
+            "the files' timestamps say that the antennas start apart: if their clocks agree, add this --skew;"
+            " `covrx align` measures it from the samples",
+            skew=",".join(map(str, skew)),
+        )

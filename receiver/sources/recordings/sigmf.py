@@ -13,9 +13,9 @@ from receiver.cell import Cell
 from receiver.cell.text import decode_text
 from receiver.errors import UserError
 from receiver.sources.recordings import archive, metadata
-from receiver.sources.recordings.interleaved import Data
-from receiver.sources.recordings.raw import file_data
-from receiver.sources.recordings.recording import READ_ERRORS, Track
+from receiver.sources.recordings.hints import Hints
+from receiver.sources.recordings.interleaved import Data, Interleaved, file_data
+from receiver.sources.recordings.recording import READ_ERRORS
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip")
@@ -36,12 +36,12 @@ def find(path: Path) -> Path | None:
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
-def tracks(path: Path, cell: Cell, antennas: int) -> list[Track]:
+def tracks(path: Path, cell: Cell, antennas: int, hints: Hints) -> list[Interleaved]:
     """`antennas` is what a lone recording is taken to hold, if it does not say."""
     if not path.is_file():
         raise UserError(f"there is no file {path}")
     if not path.name.endswith(_ARCHIVES):
-        return _described(PurePosixPath(path.name), lambda name: _beside(path, name), cell, antennas)
+        return _described(PurePosixPath(path.name), lambda name: _beside(path, name), cell, antennas, hints)
     files = archive.members(path)
     names = [n for n in files if n.suffix == COLLECTION] or [n for n in files if n.suffix == META]
     if len(names) != 1:
@@ -51,7 +51,7 @@ def tracks(path: Path, cell: Cell, antennas: int) -> list[Track]:
         """A collection names its recordings without their folders."""
         return files.get(name) or next((data for n, data in files.items() if n.name == name.name), None)
 
-    return _described(names[0], lookup, cell, antennas)
+    return _described(names[0], lookup, cell, antennas, hints)
 
 
 def _beside(path: Path, name: PurePosixPath) -> Data | None:
@@ -59,9 +59,9 @@ def _beside(path: Path, name: PurePosixPath) -> Data | None:
     return next((file_data(place) for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (never raises)
 
 
-def _described(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int) -> list[Track]:
+def _described(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int, hints: Hints) -> list[Interleaved]:
     if name.suffix == META:
-        return [_recording(name, lookup, cell, antennas)]
+        return [_recording(name, lookup, cell, antennas, hints)]
     collection = _json(name, lookup).get("collection")
     streams = collection.get("core:streams") if isinstance(collection, dict) else None
     found = []
@@ -69,15 +69,13 @@ def _described(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int) 
         match stream:
             case {"name": str(stem)} | [str(stem), *_]:
                 member = name.parent / (stem.removesuffix(META) + META)
-                found.append(_recording(member, lookup, cell, antennas if len(streams or ()) == 1 else 1))
+                found.append(_recording(member, lookup, cell, antennas if len(streams or ()) == 1 else 1, hints))
             case _:
                 raise UserError(f"{name} must list its recordings in collection.core:streams")
-    if len({track.sample_rate for track in found} - {None}) > 1:
-        raise UserError(f"the recordings of {name} differ in core:sample_rate")
     return found
 
 
-def _recording(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int) -> Track:
+def _recording(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int, hints: Hints) -> Interleaved:
     def dataset(own_name: str | None) -> Data:
         wanted = name.parent / own_name if own_name else name.with_suffix(DATA)
         if data := lookup(wanted):
@@ -86,7 +84,7 @@ def _recording(name: PurePosixPath, lookup: _Lookup, cell: Cell, antennas: int) 
 
     described = _json(name, lookup)
     try:
-        return metadata.track(described, dataset, cell, antennas)
+        return metadata.track(described, dataset, cell, antennas, hints)
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 

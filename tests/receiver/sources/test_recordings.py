@@ -187,8 +187,10 @@ def test_a_file_for_each_antenna_ends_with_the_shortest(opened):
         ({"trailing_bytes": 10**9}, "more than the data's"),
         ({"captures": [{"sample_start": 9}, {"sample_start": 3}]}, "sort them"),
         ({"captures": [{"global_index": 50}, {"sample_start": 9, "global_index": 3}]}, "goes back"),
-        ({"captures": [{"datetime": "9999-12-31T23:59:59Z"}]}, "thousands of years"),
-        ({"captures": [{"datetime": "yesterday"}]}, "datetime"),
+        (
+            {"extensions": [{"name": "packing", "version": "1", "optional": False}]},
+            "requires the extension 'packing'",
+        ),
     ],
 )
 def test_metadata_that_cannot_be_true_is_refused(opened, keys, cause):
@@ -221,14 +223,13 @@ def test_what_an_array_does_not_tell_is_asked_for(opened):
     square = ramp_cell(50)
     savemat("a.mat", {"y": ramp(0, 50, 50).T, "other": ramp(0, 9)})
     np.save("real.npy", np.ones((300, 50)))
-    Path("npy.cf32").write_bytes(Path("real.npy").read_bytes())
+    ramp(0, 50, 50).tofile("a.cf32")
     for name, hints, cause in [
         ("a.mat", Hints(), "y, other: name one with --variable"),
         ("a.mat", Hints(variable="y"), "--antenna-axis"),
         ("real.npy", Hints(), "real-valued"),
         ("real.npy", Hints(variable="y"), "--variable does not apply"),
-        ("npy.cf32", Hints(antenna_axis=0), "--antenna-axis does not apply"),
-        ("npy.cf32", Hints(), "not bare samples"),
+        ("a.cf32", Hints(antenna_axis=0), "--antenna-axis does not apply"),
     ]:
         with pytest.raises(ValueError, match=cause):
             samples_of(opened(name, square, hints))

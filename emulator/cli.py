@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from emulator.options import SceneOptions, with_scene_options
+from emulator.options import Active, GroupedCommand, SceneOptions, with_scene_options
 from receiver import terminal
 from receiver.errors import UserError
 
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 app = terminal.new_app("Emulate a cell, and score the receiver against the truth.")
 
-Active = Annotated[int | None, Option(help="Active devices in a block.  [default: 90 in the paper's cell]")]
 BlockRate = Annotated[
     float | None,
     Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.  [default: 25; off the grid, 15]"),
@@ -29,7 +28,7 @@ def _usual_rate(scene: "Scene") -> float:
     return 15.0 if scene.cell.radio.is_off_grid else 25.0
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def live(
     options: SceneOptions,
@@ -69,7 +68,7 @@ def live(
         terminal.fail("covsim", f"{early}; all processes have ended, at block {board.blocks}", early.status)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def emit(
     options: SceneOptions,
@@ -92,7 +91,7 @@ def emit(
     emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def record(
     options: SceneOptions,
@@ -116,57 +115,61 @@ def _values(text: str, kind: Callable[[str], Any], flag: str) -> list[Any]:
         raise UserError(f"{flag} takes numbers between commas, such as 4,8,16, not {text!r}") from None
 
 
-def _list(*flags: str, help: str) -> Any:
-    return Option(*flags, metavar="A,B,…", help=help)
+_axis = partial(Option, metavar="A,B,…", rich_help_panel="What to sweep")
+_effort = partial(Option, rich_help_panel="How long, and where")
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def sweep(
     options: SceneOptions,
     out: Annotated[Path, Option(metavar="DIR", help="For tables and figures. A sweep resumes from what is there.")],
     paper: Annotated[bool, Option("--paper", help="Reproduce the paper's Section IV.")] = False,
-    antennas: Annotated[str | None, _list(help="Antennas.")] = None,
-    active: Annotated[str | None, _list(help="Active devices in a block.")] = None,
-    devices: Annotated[str | None, _list(help="Devices in the cell.")] = None,
-    length: Annotated[str | None, _list(help="Symbols in a preamble.")] = None,
-    max_delay: Annotated[str | None, _list("--max-delay", help="Largest delay, in symbols.")] = None,
-    snr_db: Annotated[str | None, _list("--snr-db", help="The edge device's SNR.")] = None,
-    false_alarm: Annotated[str | None, _list("--false-alarm", help="The ceiling that is set.")] = None,
+    antennas: Annotated[str | None, _axis(help="Antennas.")] = None,
+    active: Annotated[str | None, _axis(help="Active devices in a block.")] = None,
+    devices: Annotated[str | None, _axis(help="Devices in the cell.")] = None,
+    length: Annotated[str | None, _axis(help="Symbols in a preamble.")] = None,
+    max_delay: Annotated[str | None, _axis("--max-delay", help="Largest delay, in symbols.")] = None,
+    snr_db: Annotated[str | None, _axis("--snr-db", help="The edge device's SNR.")] = None,
+    false_alarm: Annotated[str | None, _axis("--false-alarm", help="The ceiling that is set.")] = None,
+    interferer_db: Annotated[str | None, _axis("--interferer-db", help="The level of every --interferer.")] = None,
     methods: Annotated[
-        str | None, _list("--methods", "--method", help="The receiver's methods, or paper, cs, sync and genie.")
+        str | None, _axis("--methods", "--method", help="The receiver's methods, or paper, cs, sync and genie.")
     ] = None,
     estimate_noise: Annotated[
         bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")
     ] = False,
-    blocks: Annotated[int | None, Option(min=1, help="Run exactly this many blocks at each point.")] = None,
-    errors: Annotated[int, Option(min=1, help="Or stop a point at this many errors of each kind,")] = 300,
-    max_blocks: Annotated[int, Option(min=1, help="or at this many blocks.")] = 2000,
-    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    blocks: Annotated[int | None, _effort(min=1, help="Run exactly this many blocks at each point.")] = None,
+    errors: Annotated[int, _effort(min=1, help="Or stop a point at this many errors of each kind,")] = 300,
+    max_blocks: Annotated[int, _effort(min=1, help="or at this many blocks.")] = 2000,
+    workers: Annotated[int | None, _effort(min=1, help="Local processes.  [default: one a core]")] = None,
+    scheduler: Annotated[str | None, _effort(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Measure miss and false-alarm rates over every combination of the values given."""
     from emulator.sweep import command, study
 
-    if paper and (options.cell or options.preset):
-        raise UserError("--paper uses the paper's cell: leave out --cell and --preset, or --paper")
+    if paper and (options.cell or options.air or options.preset):
+        raise UserError("--paper uses the paper's cell: leave out --cell, --air and --preset, or --paper")
     if options.clock_ppm:
         raise UserError("a sweep draws each block on its own, so nothing can drift: leave out --clock-ppm")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
     axes = {
         axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text is not None
     }
-    if snr_db:
-        axes["edge_snr_db"] = _values(snr_db, float, "--snr-db")
-    if false_alarm:
-        axes["false_alarm"] = _values(false_alarm, float, "--false-alarm")
+    for axis, text, flag in [
+        ("edge_snr_db", snr_db, "--snr-db"),
+        ("false_alarm", false_alarm, "--false-alarm"),
+        ("interferer_db", interferer_db, "--interferer-db"),
+    ]:
+        if text:
+            axes[axis] = _values(text, float, flag)
     if paper:
         axes.setdefault("antennas", study.PAPER_ANTENNAS)
     base = options.scene(None)
     if options.preset:
         axes.setdefault("active", [base.active])
     if estimate_noise:
-        base = replace(base, cell=base.cell.replace(noise_power=None))
+        base = base.told(noise_power=None)
     usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
     points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
@@ -190,7 +193,7 @@ def impairments(
             print(line, flush=True)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def pilots(
     options: SceneOptions,
@@ -211,12 +214,14 @@ def pilots(
     progress.say(f"Wrote {out}")
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_scene_options
 def bench(
     options: SceneOptions,
     active: Active = None,
-    antennas: Annotated[str | None, _list(help="Also time the methods at these antenna counts.")] = None,
+    antennas: Annotated[
+        str | None, Option(metavar="A,B,…", help="Also time the methods at these antenna counts.")
+    ] = None,
     blocks: Annotated[int, Option(min=1, help="The most blocks on which to time the methods.")] = 30,
     workers: Annotated[int, Option(min=1, help="Of the real receiver.")] = 1,
     scaling: Annotated[bool, Option("--scaling", help="Also time far larger and quieter cells.")] = False,

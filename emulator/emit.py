@@ -17,8 +17,8 @@ from emulator import truth
 from emulator.access import loop
 from emulator.access.deliveries import Deliveries
 from emulator.propagation import Samples
-from emulator.scene import Scene, Truth, add_overlap
-from emulator.waveform import TAIL
+from emulator.scene import Scene, Truth
+from emulator.waveform import TAIL, add_overlap
 from receiver.feedback import grant
 from receiver.framing import Chunk
 from receiver.wire import iq
@@ -32,7 +32,7 @@ def chunks(
     scene: Scene, stream: str, blocks: int | None, wake: Callable[[int], Truth] | None = None
 ) -> Iterator[Chunk]:
     """The stream, in chunks that do not line up with its blocks. `wake` says who sends in a block."""
-    cell, pace, period = scene.cell, scene.frontend.pace, round(scene.cell.period)
+    cell, pace, period = scene.true_cell, scene.frontend.pace, round(scene.true_cell.period)
     size = next(n for n in itertools.count(min(round(0.7 * period), 4096)) if math.gcd(n, period) == 1)
     rng, lead = np.random.default_rng([scene.seed, 0, 1]), (TAIL + 1) * cell.radio.samples_per_symbol
 
@@ -43,9 +43,10 @@ def chunks(
     if blocks is not None:  # where a next block could start, but not into one
         whole = math.floor(start(blocks - 1) + cell.block_length * cell.radio.samples_per_symbol * pace)
         end = max(min(whole, cell.first_sample(blocks)), cell.first_sample(blocks - 1) + cell.block_samples)
+        end = max(end, scene.cell.first_sample(blocks - 1) + scene.cell.block_samples)  # on the receiver's grid too
     number, on_air = 0, list[tuple[int, Samples]]()
     for index in itertools.count(0, size):
-        samples = np.zeros((int(min(size, end - index)), cell.antennas), complex)
+        samples = scene.interference(index, int(min(size, end - index)))
         while number != blocks and (start(number) - lead < index + size or index + size >= end):
             on_air.append(scene.signal((wake or scene.truth)(number), start(number)))
             number += 1

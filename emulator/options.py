@@ -2,49 +2,87 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
+
+from receiver.errors import UserError
 
 if TYPE_CHECKING:
     from emulator.scene import Scene
 
-_SDR = {"spread_db": 20.0, "dc_db": 20.0, "gain_spread_db": 2.0, "noise_spread_db": 1.0, "clip_db": 11.0}
+_SDR: dict[str, Any] = {
+    "spread_db": 20.0,
+    "dc_db": 20.0,
+    "gain_spread_db": 2.0,
+    "noise_spread_db": 1.0,
+    "clip_db": 11.0,
+    "interferer": [],  # each as --interferer takes it
+}
 
+_cell = functools.partial(Option, rich_help_panel="The cell and its load")
+_channel = functools.partial(Option, rich_help_panel="Levels and channels")
+_interference = functools.partial(Option, rich_help_panel="Interference")
+_radio = functools.partial(Option, rich_help_panel="The radio's faults")
 
-def _decibels(help: str) -> Any:
-    return Option(min=0, max=100, help=help)
+Active = Annotated[int | None, _cell(help="Active devices in a block.  [default: 90 in the paper's cell]")]
 
 
 @dataclass(frozen=True)
 class SceneOptions:
-    cell: Annotated[Path | None, Option(metavar="FILE", help="The cell file.  [default: the paper's cell]")] = None
+    cell: Annotated[Path | None, _cell(metavar="FILE", help="The cell file.  [default: the paper's cell]")] = None
+    air: Annotated[
+        Path | None,
+        _cell(metavar="FILE", help="A second cell file, of what the devices really do. The receiver is not told."),
+    ] = None
     preset: Annotated[
         str | None,
-        Option(metavar="NAME", help="sdr: a real radio's cell and faults, which other options override."),
+        _cell(metavar="NAME", help="sdr: a real radio's cell and faults, which other options override."),
     ] = None
-    seed: Annotated[int, Option(min=0, help="Of activity, delays, channels and noise.")] = 0
+    seed: Annotated[int, _cell(min=0, help="Of activity, delays, channels, interference and noise.")] = 0
     random_load: Annotated[
-        bool, Option("--random-load", help="Each device wakes on its own, --active of them on average.")
+        bool, _cell("--random-load", help="Each device wakes on its own, --active of them on average.")
     ] = False
-    spread_db: Annotated[float | None, _decibels("Spread the devices' levels from the edge's up.")] = None
-    path_loss: Annotated[bool, Option("--path-loss", help="Place the devices across the cell.")] = False
-    shadowing_db: Annotated[float, Option(min=0, max=20, help="Log-normal shadowing.")] = 0.0
-    correlation: Annotated[float, Option(min=0, max=1, help="Between neighbouring antennas.")] = 0.0
-    channels: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw channels from this (positions, antennas) .npy or .npz.")
+    spread_db: Annotated[
+        float | None, _channel(min=0, max=100, help="Spread the devices' levels from the edge's up.")
     ] = None
-    dc_db: Annotated[float | None, Option(min=-100, max=100, help="A DC offset, over an edge device.")] = None
-    gain_spread_db: Annotated[float | None, _decibels("Spread the antennas' gains.")] = None
-    noise_spread_db: Annotated[float | None, _decibels("Spread the antennas' noise.")] = None
-    dead_antenna: Annotated[int | None, Option(min=0, help="This antenna hears only its own noise.")] = None
-    clip_db: Annotated[float | None, _decibels("Clip this far over the samples' RMS.")] = None
-    carrier_offset_hz: Annotated[float | None, Option(min=-1e9, max=1e9, help="Common to all devices.")] = None
+    path_loss: Annotated[bool, _channel("--path-loss", help="Place the devices across the cell.")] = False
+    shadowing_db: Annotated[float, _channel(min=0, max=20, help="Log-normal shadowing.")] = 0.0
+    correlation: Annotated[float, _channel(min=0, max=1, help="Between neighbouring antennas.")] = 0.0
+    channels: Annotated[
+        Path | None, _channel(metavar="FILE", help="Draw channels from this (positions, antennas) .npy or .npz.")
+    ] = None
+    profile: Annotated[str | None, _channel(metavar="NAME", help="Multipath: EPA, ETU, TDLA30 or TDLC300.")] = None
+    doppler_hz: Annotated[float | None, _channel(min=0, help="The largest shift of Jakes's spectrum.")] = None
+    rician_db: Annotated[
+        float | None, _channel(min=-100, max=100, help="A line of sight, over the scattered power.")
+    ] = None
+    phase_noise_hz: Annotated[
+        float | None, _channel(min=0, max=1e9, help="The linewidth of each device's oscillator.")
+    ] = None
+    interferer: Annotated[
+        list[str] | None,
+        _interference(
+            metavar="KIND:DB[,KEY=VALUE]",
+            help="Add one at this level over the noise; repeat it for more. The kinds, with their keys, are tone"
+            " (hz), noise, chirp (symbols), burst (symbols), impulse, neighbour, recording (file, format),"
+            " coloured and cell (devices). All take chance, and all but the last two take profile."
+            " For example: tone:30, or burst:20,chance=0.1. `none` leaves out a preset's.",
+        ),
+    ] = None
+    dc_db: Annotated[float | None, _radio(min=-100, max=100, help="A DC offset, over an edge device.")] = None
+    gain_spread_db: Annotated[float | None, _radio(min=0, max=100, help="Spread the antennas' gains.")] = None
+    noise_spread_db: Annotated[float | None, _radio(min=0, max=100, help="Spread the antennas' noise.")] = None
+    dead_antenna: Annotated[int | None, _radio(min=0, help="This antenna hears only its own noise.")] = None
+    clip_db: Annotated[float | None, _radio(min=0, max=100, help="Clip this far over the samples' RMS.")] = None
+    carrier_offset_hz: Annotated[float | None, _radio(min=-1e9, max=1e9, help="Common to all devices.")] = None
     clock_ppm: Annotated[
-        float | None, Option(min=-1000, max=1000, help="The radio samples this much too fast.")
+        float | None, _radio(min=-1000, max=1000, help="The radio samples this much too fast.")
     ] = None
 
     def cell_text(self) -> str:
@@ -55,6 +93,7 @@ class SceneOptions:
 
     def scene(self, active: int | None) -> "Scene":
         from emulator.frontend import Frontend
+        from emulator.interference import Interferer
         from emulator.propagation import Channels, Propagation
         from emulator.scene import Scene, usual_load
         from receiver.cell import Cell, template
@@ -62,23 +101,59 @@ class SceneOptions:
         text = self.cell_text()
         cell = Cell.load(self.cell) if self.cell else template.parse(text)
         given, load = {name: value for name, value in vars(self).items() if value is not None}, usual_load(cell)
+        if names := [name for name, value in given.items() if isinstance(value, float) and math.isnan(value)]:
+            raise UserError(f"{_flag(names[0])} must be a number, not nan")
         if self.preset == "sdr":
             faults = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {})
             given, load = faults | given, round(2 * load / 3)
         if self.channels:
             given["channels"] = Channels.load(self.channels)
+        if self.profile:
+            given["profile"] = self.profile.upper()
         propagation, frontend = (
             {each.name: given[each.name] for each in fields(kind) if each.name in given}
             for kind in (Propagation, Frontend)
         )
-        active = load if active is None else active
-        return Scene(cell, active, self.seed, self.random_load, Propagation(**propagation), Frontend(**frontend))
+        return Scene(
+            cell,
+            load if active is None else active,
+            self.seed,
+            self.random_load,
+            Propagation(**propagation),
+            Frontend(**frontend),
+            interferers=tuple(
+                Interferer.parse(each, cell) for each in given.get("interferer", ()) if each != "none"
+            ),
+            air=Cell.load(self.air) if self.air else None,
+        )
 
     def as_arguments(self) -> list[str]:
         """All but the cell, for another process's command line."""
-        given = {f"--{each.name.replace('_', '-')}": getattr(self, each.name) for each in fields(self)[1:]}
-        set_ = {flag: value for flag, value in given.items() if value is not None and value is not False}
-        return [flag if value is True else f"{flag}={value}" for flag, value in set_.items()]
+        return [
+            _flag(name) if value is True else f"{_flag(name)}={value}"
+            for name, values in list(vars(self).items())[1:]
+            for value in (values if isinstance(values, list) else [values])
+            if value is not None and value is not False
+        ]
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+class GroupedCommand(TyperCommand):
+    """Lists its options under their `rich_help_panel`, which Typer's plain help would ignore."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                groups.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
+        for title, records in groups.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 def with_scene_options(command: Callable[..., None]) -> Callable[..., None]:

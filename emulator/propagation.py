@@ -1,6 +1,7 @@
-"""Between a device and the antennas: path loss, shadowing and fading."""
+"""Between a device and the antennas: path loss, shadowing, fading, and the device's own phase noise."""
 
 import hashlib
+import math
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,18 +9,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.multipath import Multipath, with_phase_noise
+from emulator.waveform import TAIL, Samples, gaussian
 from receiver.cell import Cell
 from receiver.errors import UserError
 
-Samples = NDArray[np.complex128]
+__all__ = ["Channels", "Propagation", "Samples", "gaussian"]
 
 _LOSS_PER_DECADE_DB = 37.6  # the paper's path loss, 128.1 + 37.6·log10(km)
 _NEAREST = 0.1  # of the cell's radius
-
-
-def gaussian(rng: np.random.Generator, rows: int, columns: int) -> Samples:
-    """Independent CN(0, 1) values."""
-    return rng.normal(scale=0.5**0.5, size=(rows, 2 * columns)).view(np.complex128)
+_MOST_DOPPLER = 10  # cycles a block
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,38 @@ class Propagation:
     shadowing_db: float = 0.0  # the standard deviation
     correlation: float = 0.0  # ρ^|i - j| between antennas i and j
     channels: Channels | None = None
+    profile: str | None = None  # of the multipath: one of `multipath.PROFILES`
+    doppler_hz: float = 0.0  # the largest shift, with Jakes's spectrum
+    rician_db: float | None = None  # a line of sight, over the scattered power
+    phase_noise_hz: float = 0.0  # the linewidth of each device's oscillator
+
+    @property
+    def multipath(self) -> Multipath:
+        return Multipath(self.profile, self.doppler_hz, self.rician_db)
+
+    @property
+    def is_block_fading(self) -> bool:
+        """Whether one row of `fading` is all that happens to a device's waveform."""
+        return self.multipath == Multipath() and not self.phase_noise_hz
 
     def check(self, cell: Cell) -> None:
+        symbol_rate = cell.radio.symbol_rate
+        if (self.multipath.profile or self.doppler_hz or self.phase_noise_hz) and not cell.sample_rate:
+            raise UserError("--profile, --doppler-hz and --phase-noise-hz need radio.sample_rate in the cell file")
+        if not self.doppler_hz <= (most := _MOST_DOPPLER * symbol_rate / cell.block_length):
+            raise UserError(f"--doppler-hz must be at most {most:g}, which is {_MOST_DOPPLER} cycles a block")
+        if (symbols := np.ptp(self.multipath.delays_s) * symbol_rate) > max(cell.block_length, TAIL):
+            raise UserError(f"{self.profile} lasts {symbols:.0f} symbols, more than a block: lower the sample rate")
         if cell.levels_db is not None and (self.spread_db or self.path_loss):
             raise UserError("the cell file gives each device's level: leave out --spread-db and --path-loss")
         if self.channels is None:
             return
         if self.correlation:
             raise UserError("measured channels have their own correlation: leave out --correlation")
+        if self.multipath != Multipath():
+            raise UserError(
+                "measured channels are flat and still: leave out --profile, --doppler-hz and --rician-db"
+            )
         if (antennas := self.channels.rows.shape[1]) < cell.antennas:
             raise UserError(f"the channels have {antennas} antennas, fewer than the cell's {cell.antennas}")
         if not self.channels.rows[:, : cell.antennas].any(axis=1).all():
@@ -91,3 +114,11 @@ class Propagation:
         for m in range(1, antennas if self.correlation else 0):
             rows[:, m] = self.correlation * rows[:, m - 1] + (1 - self.correlation**2) ** 0.5 * rows[:, m]
         return rows
+
+    def through_taps(
+        self, sent: Samples, sample_rate: float, antennas: int, rng: np.random.Generator
+    ) -> tuple[int, Samples]:
+        """What the antennas hear of the columns of `sent`, after the even number of rows that it starts early."""
+        early, late = (2 * math.ceil(abs(delay) * sample_rate / 2) for delay in self.multipath.delays_s[[0, -1]])
+        sent = np.pad(with_phase_noise(sent, sample_rate, self.phase_noise_hz, rng), ((early, late), (0, 0)))
+        return early, self.multipath.apply(sent, sample_rate, antennas, rng, self.fading)

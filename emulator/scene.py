@@ -1,7 +1,7 @@
 """What the devices send in one block, and what the antennas hear of it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.frontend import Frontend
+from emulator.interference import Interferer
 from emulator.propagation import Propagation, Samples, gaussian
-from emulator.waveform import TAIL, burst
+from emulator.waveform import TAIL, add_overlap, burst, draw_delays
 from receiver.cell import Cell
 from receiver.cell.tables import Radio
 from receiver.errors import UserError
 from receiver.framing import matched
+
+RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
+_RIGHT_WITHIN_MULTIPATH = 1.0
+_LEVELLING_BLOCKS = 32  # over which the interferers' power is taken, to set the full scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +27,12 @@ class Truth:
     """The active devices of a block, in ascending order."""
 
     devices: NDArray[np.int64]
-    delays: NDArray[Any]  # symbols
+    delays: NDArray[Any]  # symbols; with multipath, the power-weighted mean
     snr_db: NDArray[np.float64]
     frequency_offsets_hz: NDArray[np.float64] | None = None
-    channels: Samples | None = None  # (devices, antennas), in units of the noise's amplitude
+    channels: Samples | None = None  # (devices, antennas), in units of the noise's amplitude; without taps
+    right_within: float = RIGHT_WITHIN  # of its delay, a device counts as found
+    block: int = 0  # the number from which taps and phase noise are drawn
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Scene:
     """A cell in use. With the defaults it is the paper's: all at the edge, in Rayleigh fading, and an ideal radio.
 
     Devices use all the room that the cell's `[radio]` table gives them, in delay and in frequency.
+    `cell` is what the receiver is told. Where the devices and the noise really follow another cell, that is `air`.
     """
 
     cell: Cell
@@ -41,81 +49,121 @@ class Scene:
     random_load: bool = False  # each device wakes on its own, `active` of them on average
     propagation: Propagation = field(default_factory=Propagation)
     frontend: Frontend = field(default_factory=Frontend)
+    interferers: tuple[Interferer, ...] = field(default=(), kw_only=True)
+    air: Cell | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        cell = self.true_cell
         if not 0 <= self.active <= self.cell.devices:
             raise UserError(f"--active must be from 0 to the cell's {self.cell.devices} devices, not {self.active}")
-        self.propagation.check(self.cell)
-        self.frontend.check(self.cell)
+        for name in ("antennas", "devices"):
+            if (true := getattr(cell, name)) != (told := getattr(self.cell, name)):
+                raise UserError(f"--air has {true} {name} and the cell {told}: give both the same")
+        self.propagation.check(cell)
+        self.frontend.check(cell)
+        for interferer in self.interferers:
+            interferer.check(cell)
+
+    @property
+    def true_cell(self) -> Cell:
+        """The one that the devices and the noise follow."""
+        return self.air or self.cell
+
+    def told(self, **keys: Any) -> "Scene":
+        """The same air, for a receiver whose cell has these keys changed."""
+        return replace(self, cell=self.cell.replace(**keys), air=self.true_cell)
+
+    def varied(self, **keys: Any) -> "Scene":
+        """With these keys changed both in the receiver's cell and on the air."""
+        return replace(self, cell=self.cell.replace(**keys), air=self.air and self.air.replace(**keys))
 
     def truth(self, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
         """Who sends in block `number`, by the seed. Devices that are `retrying` take the places of others."""
-        return self._truth(np.random.default_rng([self.seed, number]), retrying)
+        return self._truth(np.random.default_rng([self.seed, number]), number, retrying)
 
-    def _truth(self, rng: np.random.Generator, retrying: frozenset[int] = frozenset()) -> Truth:
-        cell, most_hz = self.cell, self.cell.radio.max_frequency_offset_hz
+    def _truth(self, rng: np.random.Generator, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
+        cell, most_hz = self.true_cell, self.true_cell.radio.max_frequency_offset_hz
         count = rng.binomial(cell.devices, self.active / cell.devices) if self.random_load else self.active
         woken = [n for n in rng.choice(cell.devices, count, replace=False).tolist() if n not in retrying]
         count = max(count, len(retrying))
         devices = np.sort(np.array([*retrying, *woken][:count], np.int64))
-        delays = (
-            rng.uniform(0, cell.max_delay, count)
-            if cell.radio.fractional_delay
-            else rng.integers(cell.max_delay + 1, size=count)
-        )
-        snr_db = self.levels_db[devices]
+        delays, snr_db = draw_delays(rng, cell, count), self.levels_db[devices]
         channels = self.propagation.fading(rng, count, cell.antennas) * 10 ** (snr_db[:, None] / 20)
-        return Truth(devices, delays, snr_db, rng.uniform(-most_hz, most_hz, count) if most_hz else None, channels)
+        hz = rng.uniform(-most_hz, most_hz, count) if most_hz else None
+        right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.profile else RIGHT_WITHIN
+        return Truth(devices, delays, snr_db, hz, channels, right_within, number)
 
     def signal(self, truth: Truth, start: float) -> tuple[int, Samples]:
-        """What the antennas hear, without noise, of a block that starts at this index; after its first index."""
-        cell, frontend = self.cell, self.frontend
-        assert truth.channels is not None
+        """What the antennas hear of the devices of a block that starts at this index; after its first index."""
+        cell, frontend, propagation = self.true_cell, self.frontend, self.propagation
         hz = np.zeros(len(truth.devices)) if truth.frequency_offsets_hz is None else truth.frequency_offsets_hz
         frequencies = (hz + frontend.carrier_offset_hz) / cell.radio.symbol_rate
-        first, sent = burst(cell, cell.preambles[truth.devices], truth.delays, frequencies, start, frontend.pace)
-        return first, sent @ truth.channels
+        # At one sample a symbol the pulse aliases, so taps between samples need it at twice that rate.
+        fine = 2 if propagation.profile and cell.radio.samples_per_symbol == 1 else 1
+        first, sent = burst(
+            cell, cell.preambles[truth.devices], truth.delays, frequencies, start, frontend.pace, fine
+        )
+        if propagation.is_block_fading:
+            assert truth.channels is not None
+            return first, sent @ truth.channels
+        rng, rate = np.random.default_rng([self.seed, truth.block, 7]), fine * (cell.sample_rate or 1)
+        early, heard = propagation.through_taps(sent * 10 ** (truth.snr_db / 20), rate, cell.antennas, rng)
+        return first - early // fine, heard[::fine]
+
+    def interference(self, index: int, count: int) -> Samples:
+        """What the antennas hear of the interferers, from this index of the stream on."""
+        heard = np.zeros((count, self.cell.antennas), complex)
+        for i, interferer in enumerate(self.interferers):
+            heard += interferer.heard(self.true_cell, (self.seed, i, 6), index, count)
+        return heard
 
     def sampled(self, signal: Samples, rng: np.random.Generator) -> Samples:
         """What the radio delivers of a signal, in the stream's units."""
-        noise = gaussian(rng, *signal.shape)
-        return self.frontend.apply(signal, noise, self.cell, self.seed, self._mean_power) * math.sqrt(
+        noise, mean_power = gaussian(rng, *signal.shape), self._mean_power
+        return self.frontend.apply(signal, noise, self.true_cell, self.seed, mean_power) * math.sqrt(
             self.noise_power
         )
 
     def draw(self, number: int) -> tuple[Samples, Truth]:
-        """Block `number` alone, as a receiver that keeps to the grid frames it: (length + max_delay, antennas)."""
-        cell, rng = self.cell, np.random.default_rng([self.seed, number])
-        truth, margin = self._truth(rng), matched.margin(cell)
-        window = np.zeros((cell.block_samples + 2 * margin, cell.antennas), complex)
-        add_overlap(window, 0, *self.signal(truth, margin))
-        near = cell.period < (cell.block_length + 2 * TAIL) * cell.radio.samples_per_symbol
-        if near and (margin or cell.radio.fractional_delay):  # the neighbours' pulses reach into it
-            for step in (-1, 1) if number else (1,):
-                add_overlap(window, 0, *self.signal(self.truth(number + step), margin + step * cell.period))
+        """Block `number` alone, as a receiver that keeps to its grid frames it: (length + max_delay, antennas)."""
+        cell, air, rng = self.cell, self.true_cell, np.random.default_rng([self.seed, number])
+        truth, margin = self._truth(rng, number), matched.margin(cell)
+        window = self.interference(cell.first_sample(number) - margin, cell.block_samples + 2 * margin)
+        late = float(air.block_start(number) - cell.block_start(number))
+        nearest = -round(late / air.period)  # not 0 where the receiver's grid is out by whole blocks
+        for step in (nearest, nearest - 1, nearest + 1) if late or self._blocks_overlap else (0,):
+            if number + step >= 0:
+                sent = self.truth(number + step) if step else truth
+                add_overlap(window, 0, *self.signal(sent, margin + late + step * air.period))
         return matched.symbols(cell, self.sampled(window, rng), margin, cell.block_length), truth
+
+    @property
+    def _blocks_overlap(self) -> bool:
+        """Whether a block as the receiver frames it holds something of its neighbours."""
+        air = self.true_cell
+        is_near = air.period < (air.block_length + 2 * TAIL) * air.radio.samples_per_symbol
+        has_tails = air.radio.samples_per_symbol > 1 or air.radio.fractional_delay or bool(self.propagation.profile)
+        return (is_near and has_tails) or self.cell.block_samples > air.block_samples
 
     @cached_property
     def _mean_power(self) -> float:
-        """Of a sample in a block, over the noise."""
-        return 1 + self.active * float(np.mean(10 ** (self.levels_db / 10))) / self.cell.radio.samples_per_symbol
+        """Of a sample in a block, over the noise. It sets the full scale of a radio that clips."""
+        cell = self.true_cell
+        power = 1 + self.active * float(np.mean(10 ** (self.levels_db / 10))) / cell.radio.samples_per_symbol
+        if self.interferers and self.frontend.clip_db is not None:
+            blocks = (self.interference(cell.first_sample(n), cell.block_samples) for n in range(_LEVELLING_BLOCKS))
+            power += float(np.mean([np.mean(np.abs(block) ** 2) for block in blocks]))
+        return power
 
     @cached_property
     def levels_db(self) -> NDArray[np.float64]:
         """Each device's mean SNR. Devices stay where they are."""
-        return self.propagation.levels_db(np.random.default_rng([self.seed, 0, 3]), self.cell)
+        return self.propagation.levels_db(np.random.default_rng([self.seed, 0, 3]), self.true_cell)
 
     @property
     def noise_power(self) -> float:
-        """The cell's, or else the one at which an edge device has power 1, as in the paper."""
-        return self.cell.noise_power or 1 / math.pow(10, self.cell.edge_snr_db / 10)
-
-
-def add_overlap(samples: Samples, index: int, first: int, signal: Samples) -> None:
-    """Add to `samples`, which start at `index`, what they share with `signal`, which starts at `first`."""
-    start, stop = max(index, first), min(index + len(samples), first + len(signal))
-    if start < stop:
-        samples[start - index : stop - index] += signal[start - first : stop - first]
+        """The true cell's, or else the one at which an edge device has power 1, as in the paper."""
+        return self.true_cell.noise_power or 1 / math.pow(10, self.true_cell.edge_snr_db / 10)
 
 
 def ideal_cell(cell: Cell) -> Cell:

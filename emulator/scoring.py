@@ -9,8 +9,6 @@ from scipy import special
 
 from emulator.scene import Truth
 
-RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
-
 
 class Errors(NamedTuple):
     """One block's counts. A device declared with the wrong delay is a miss."""
@@ -32,7 +30,7 @@ def count_errors(truth: Truth, devices: ArrayLike, delays: ArrayLike, total: int
 def hits(truth: Truth, devices: ArrayLike, delays: ArrayLike) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Where those declared with the right delay stand in the truth, and among the declared."""
     _, true, declared = np.intersect1d(truth.devices, np.asarray(devices, np.int64), return_indices=True)
-    is_right = np.abs(np.asarray(delays)[declared] - truth.delays[true]) < RIGHT_WITHIN
+    is_right = np.abs(np.asarray(delays)[declared] - truth.delays[true]) < truth.right_within
     return true[is_right], declared[is_right]
 
 

@@ -32,6 +32,10 @@ def measure(scene: Scene, blocks: int, on_progress: Callable[[float, float], Non
         raise UserError(
             "the comparison needs active devices, seeded preambles, whole delays and no frequency offsets"
         )
+    if scene.air or scene.interferers or not scene.propagation.is_block_fading:
+        raise UserError(
+            "phase 3 has only flat, still channels: leave out --air, --interferer and multipath's options"
+        )
     extras = [math.ceil(scene.active * share) for share in (0, 0.5, 1, 1.5, 2)]
     sums: dict[tuple[str, int], np.ndarray] = defaultdict(lambda: np.zeros(4))
     for i, extra in enumerate(extras):

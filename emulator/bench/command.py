@@ -3,7 +3,6 @@
 import statistics
 import threading
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -31,7 +30,7 @@ def measure(
     ):
         for count in dict.fromkeys([*antennas, scene.cell.antennas]):
             step(f"Timing each method at {count} antennas")
-            varied = replace(scene, cell=scene.cell.replace(antennas=count))
+            varied = scene.varied(antennas=count)
             results["methods"][count] = methods.time_methods(varied, plan.blocks)
         results["gemm_gflops"] = methods.gemm_gflops()
         results["grants"] = grants.time_grants(scene)

@@ -37,7 +37,8 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
         call(scene.draw(0)[0])
     calls["plain"] = lambda y: plain.bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
     ideal = scene
-    if cell.radio.is_off_grid or scene.frontend != Frontend():
+    is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
+    if cell.radio.is_off_grid or is_impaired or not scene.propagation.is_block_fading:
         ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
@@ -58,9 +59,8 @@ def scaling(paper: Scene) -> list[dict[str, float]]:
     sizes = [(200, 16, 90), (200, 16, 2), (200, 128, 90), (200, 1024, 90), (1000, 64, 90), (10_000, 64, 90)]
     cases, rows = [], []
     for devices, antennas, active in sizes:
-        cell = paper.cell.replace(antennas=antennas, preambles={"devices": devices})
-        scene = replace(paper, cell=cell, active=active)
-        block = scene.draw(0)[0]
+        scene = replace(paper.varied(antennas=antennas, preambles={"devices": devices}), active=active)
+        cell, block = scene.cell, scene.draw(0)[0]
         Detector(cell).detect(block)
         tracemalloc.start()
         detector = Detector(cell)

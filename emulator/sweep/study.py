@@ -20,6 +20,7 @@ AXES = {
     "max_delay": "Largest delay, symbols",
     "edge_snr_db": "Edge SNR, dB",
     "false_alarm": "False-alarm ceiling",
+    "interferer_db": "Interferer's level over the noise, dB",
 }
 PAPER_ANTENNAS = [4, 6, 8, 10, 12, 16]
 PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"]
@@ -35,9 +36,17 @@ class Point:
 
     @property
     def coordinates(self) -> dict[str, float]:
-        cell = self.scene.cell
-        others = {"active": self.scene.active, "false_alarm": cell.detector.ceiling}
-        return {axis: others[axis] if axis in others else getattr(cell, axis) for axis in AXES}
+        scene, cell = self.scene, self.scene.cell
+        return {
+            "antennas": cell.antennas,
+            "active": scene.active,
+            "devices": cell.devices,
+            "length": cell.length,
+            "max_delay": cell.max_delay,
+            "edge_snr_db": cell.edge_snr_db,
+            "false_alarm": cell.detector.ceiling,
+            **({"interferer_db": max(each.level_db for each in scene.interferers)} if scene.interferers else {}),
+        }
 
     @cached_property
     def key(self) -> str:
@@ -48,6 +57,7 @@ class Point:
                 self,
                 cell.settings.model_dump(),
                 cell.fingerprint,
+                self.scene.air and (self.scene.air.settings.model_dump(), self.scene.air.fingerprint),
                 self.scene.levels_db.tolist(),
                 metadata.version("covrx"),
             )
@@ -71,16 +81,20 @@ def grid(
     points = []
     for values in itertools.product(*axes.values()):
         keys = dict(zip(axes, values, strict=True))
-        active = keys.pop("active", None)
+        active, scene = keys.pop("active", None), replace(base, active=0)
+        if (level_db := keys.pop("interferer_db", None)) is not None:
+            if not base.interferers:
+                raise UserError("--interferer-db sets the level of the interferers: name one with --interferer")
+            scene = replace(scene, interferers=tuple(replace(each, level_db=level_db) for each in base.interferers))
         if recipe := {key: keys.pop(key) for key in ("devices", "length") if key in keys}:
-            if base.cell.settings.preambles is None:
+            if not (base.cell.settings.preambles and base.true_cell.settings.preambles):
                 raise UserError("preambles from a file have a fixed size: use a seed to sweep devices or length")
             keys["preambles"] = recipe
         if "false_alarm" in keys:
             keys["detector"] = {"false_alarm": keys.pop("false_alarm")}
         if "max_delay" in keys or recipe:
             keys["frame"] = {"period": None}
-        cell = base.cell.replace(**keys)
-        scene = replace(base, cell=cell, active=usual_load(cell) if active is None else active)
+        scene = scene.varied(**keys)
+        scene = replace(scene, active=usual_load(scene.cell) if active is None else active)
         points += [Point(scene, method, paper) for method in methods]
     return points

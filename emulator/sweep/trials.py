@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from emulator.propagation import Samples, gaussian
 from emulator.scene import Scene, Truth, ideal_cell
-from emulator.scoring import RIGHT_WITHIN, Errors, count_errors, delay_squares
+from emulator.scoring import Errors, count_errors, delay_squares
 from emulator.sweep import genie, lasso
 from emulator.sweep.study import Point
 from receiver.cell import Cell
@@ -76,7 +76,7 @@ def run_batch(point: Point, numbers: range, tuning: Tuning) -> Batch:
             declared = np.flatnonzero(margins >= 0)
             errors.append(count_errors(truth, declared, delays[declared], cell.devices))
             squares += delay_squares(truth, declared, delays[declared])
-            hits.append(margins[truth.devices][np.abs(delays[truth.devices] - truth.delays) < RIGHT_WITHIN])
+            hits.append(margins[truth.devices][np.abs(delays[truth.devices] - truth.delays) < truth.right_within])
             phantoms.append(np.delete(margins, truth.devices))
     return Batch(errors, _reaching(hits), _reaching(phantoms), saturated, time.perf_counter() - started, squares)
 
@@ -91,13 +91,13 @@ def _trials(point: Point, numbers: range) -> Iterator[tuple[Cell, Samples, Truth
     for number in numbers:
         if point.paper:
             rng, cell = np.random.default_rng([scene.seed, number, 2]), scene.cell
-            scene = replace(scene, cell=cell.replace(preambles=gaussian(rng, cell.devices, cell.length)))
+            scene = scene.varied(preambles=gaussian(rng, cell.devices, cell.length))
         yield scene.cell, *scene.draw(number)
 
 
 def _synchronous(scene: Scene) -> Scene:
     """No delays, and preambles that fill the block."""
-    return replace(scene, cell=scene.cell.replace(max_delay=0, preambles={"length": scene.cell.block_length}))
+    return scene.varied(max_delay=0, preambles={"length": scene.cell.block_length})
 
 
 def _judge(point: Point, tuning: Tuning) -> Judge:

@@ -4,7 +4,7 @@ import pytest
 from emulator.emit import chunks
 from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
-from receiver.framing import Framer
+from receiver.framing import Chunk, Framer
 
 
 def test_the_samples_have_the_models_covariance(cell):
@@ -54,3 +54,34 @@ def test_channels_from_a_file_keep_their_shape_at_unit_power(tmp_path, cell):
     assert np.allclose(np.mean(abs(rows) ** 2, axis=1), 1)
     with pytest.raises(ValueError, match="3 antennas"):
         Scene(cell, 1, 0, propagation=propagation)
+
+
+@pytest.mark.parametrize(
+    "air",
+    [
+        {"frame": {"offset": 63}},
+        {"frame": {"offset": 5}},
+        {"frame": {"period": 27}},
+        {"preambles": {"seed": 9}, "noise_power": 7.0},
+        {"radio": {"fractional_delay": True}},
+        {"max_delay": 0},
+    ],
+)
+def test_air_that_the_receiver_does_not_expect_is_framed_on_its_own_grid(cell, air, monkeypatch):
+    monkeypatch.setattr("emulator.scene.gaussian", lambda _, *shape: np.zeros(shape))
+    cell = cell.replace(frame={"offset": 60, "period": 26})
+    scene, framer = Scene(cell, 5, 0, air=cell.replace(**air)), Framer(cell)
+    stream = [chunk.samples for chunk in chunks(Scene(scene.air, 5, 0), "s", 9)]
+    framed = [block.samples for block in framer.push(Chunk("s", 0, np.concatenate(stream)))]
+    assert np.allclose(framed[:5], [scene.draw(n)[0] for n in range(5)])
+    assert not np.allclose(framed[1], Scene(cell, 5, 0).draw(1)[0])
+
+
+def test_a_receiver_can_be_told_less_of_the_same_air(cell):
+    scene = Scene(cell.replace(radio={"fractional_delay": True}), 5, 0)
+    blind = scene.told(noise_power=None, radio={"fractional_delay": False})
+    assert (blind.cell.noise_power, blind.cell.radio.fractional_delay) == (None, False)
+    assert np.array_equal(blind.draw(1)[0], scene.draw(1)[0])
+    assert blind.varied(antennas=3).draw(0)[0].shape == (26, 3)
+    with pytest.raises(ValueError, match="--air has 32 antennas and the cell 3"):
+        scene.told(antennas=3)

@@ -4,6 +4,7 @@ import json
 import re
 import signal
 
+import numpy as np
 import psutil
 import pytest
 
@@ -70,6 +71,21 @@ def test_the_sdr_preset_runs_every_impairment_together(start):
     assert summary["miss_rate"] <= 0.01
     assert 0 < summary["delay_rms"] < 0.05
     assert re.search("dead.* antenna=5", live.stderr)
+
+
+def test_packets_are_delivered_on_air_that_the_receiver_is_not_told_of(start, cell_file, cell, tmp_path):
+    """The devices are never late, and their preambles have a sign that changes only the fingerprint."""
+    np.save(tmp_path / "air.npy", -cell.preambles)
+    keys = "antennas = 32\nmax_delay = 0\nedge_snr_db = 6.0\nnoise_power = 4.074\nframe.period = 26\n"
+    (tmp_path / "air.toml").write_text(keys + 'preambles.file = "air.npy"\nradio.sample_rate = 15000.0')
+    air = ("--air", "air.toml", "--profile", "epa", "--doppler-hz", 10, "--phase-noise-hz", 1)
+    beside = ("--interferer", "tone:-20", "--interferer", "burst:-20,chance=0.5")
+    options = ("--cell", cell_file, "--blocks", 10, "--active", 5, "--json", "--log", "log.jsonl")
+    summary = json.loads(start("covsim", "live", *options, *air, *beside).succeeds().stdout)
+    assert (summary["misses"], summary["first_attempts"]) == (0, 50)
+    assert summary["delivered"] >= 48
+    reports = [json.loads(line) for line in (tmp_path / "log.jsonl").read_text().splitlines()]
+    assert {found["delay"] for report in reports for found in report["detections"]} == {0}
 
 
 def test_a_childs_refusal_is_passed_on(start):

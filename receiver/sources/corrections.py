@@ -63,6 +63,10 @@ class Corrected(Source):
     def malformed(self) -> int:
         return self._source.malformed
 
+    @property
+    def obstacle(self) -> str | None:
+        return self._source.obstacle
+
     def read(self) -> Chunk | None:
         chunk = self._source.read()
         return chunk and self._correction.apply(chunk)

@@ -1,10 +1,9 @@
 """GNU Radio's ZMQ PUB and PUSH stream sinks."""
 
 import contextlib
-import math
 import time
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,9 +13,11 @@ from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import Chunk
 from receiver.sources import pmt
+from receiver.sources.recordings import plausibility
 from receiver.sources.source import Source
-from receiver.sources.timeline import GRIDS, Timeline, check_rate
-from receiver.wire import address, datatypes
+from receiver.sources.tags import TaggedTime
+from receiver.sources.timeline import GRIDS, Timeline
+from receiver.wire import address, datatypes, iq
 from receiver.wire.envelope import MalformedError
 from receiver.wire.sockets import Subscriber
 
@@ -24,11 +25,13 @@ _SETTINGS = {
     "socket": ("sub", "pull"),
     "tags": ("auto", "on", "off"),
     "key": None,
-    "format": ("cf32_le", *datatypes.DATATYPES),
+    "format": None,
+    "rate": ("tag", "cell"),
     "grid": GRIDS,
 }
 _PATIENCE_S = 1.0  # for a second message, from which to learn the size of an item
 _MOST_HELD = 16
+_NO_STAMP = "grid=clock waits for an rx_time, which is sent at the start: restart the flowgraph, with Pass Tags on"
 
 events = structlog.get_logger()
 
@@ -46,16 +49,22 @@ class GnuRadioSource(Source):
         if pull and key:
             raise UserError("only a PUB sink has a key: leave out key=, or socket=pull")
         self._cell, self._timeline = cell, Timeline(self._settings["grid"])
-        self._sample_bytes = datatypes.sample_bytes(self._settings["format"])
+        self._format = self._settings.get("format", "cf32_le")
+        if self._format not in datatypes.DATATYPES:
+            raise UserError(f"the setting format={self._format} must be one of {', '.join(datatypes.DATATYPES)}")
+        if self._settings["rate"] == "cell" and not cell.sample_rate:
+            raise UserError("rate=cell needs the sample rate: set radio.sample_rate in the cell file")
+        self._time = TaggedTime(cell, self._timeline, trusts_rate=self._settings["rate"] == "tag")
+        self._first_bytes: bytes | None = b""  # until there are enough to check their type
+        self._sample_bytes = datatypes.sample_bytes(self._format)
         self._row_bytes = self._sample_bytes * cell.antennas
         self._subscriber = Subscriber(endpoint, key.encode() or None, self._parse, pull=pull)
         self._connections = 0
         self._restart()
 
     def _restart(self) -> None:
-        self._timeline.restart()
-        self._timeline.rate = self._cell.sample_rate
-        self._stamp: Fraction | None = None
+        self._time.restart()
+        self._header = b""  # that came as a message of its own, before its samples
         self._is_first, self._last_offset, self._heard = True, -1, time.monotonic()
         self._item_bytes: int | None = None
         self._early: list[_Message] = []  # all that came before the size of an item was known
@@ -65,6 +74,10 @@ class GnuRadioSource(Source):
     @property
     def malformed(self) -> int:
         return self._subscriber.malformed
+
+    @property
+    def obstacle(self) -> str | None:
+        return _NO_STAMP if self._timeline.is_skipping else None
 
     def read(self) -> Chunk | None:
         if chunk := self._timeline.take():
@@ -85,9 +98,8 @@ class GnuRadioSource(Source):
         self._subscriber.close()
 
     def _parse(self, frames: Sequence[bytes]) -> _Message:
-        if len(frames) > 2:
-            raise UserError("this is not a GNU Radio stream: for covrx's own, leave out the gnuradio+")
-        frame, tagged = frames[-1], pmt.has_header(frames[-1])  # a first frame is the key
+        frame = self._joined(frames)
+        tagged = pmt.has_header(frame)
         if self._connections != (connections := self._subscriber.connections()):
             self._connections = connections
             self._restart()
@@ -96,7 +108,22 @@ class GnuRadioSource(Source):
         elif self._last_offset >= 0 and not tagged:
             raise MalformedError("it has no header of tags")
         self._is_first = False
-        return _Message(*pmt.split_header(frame)) if tagged else _Message(None, [], frame)
+        message = _Message(*pmt.split_header(frame)) if tagged else _Message(None, [], frame)
+        self._header = frame if tagged and not message.data else b""
+        return _Message(None, [], b"") if self._header else message
+
+    def _joined(self, frames: Sequence[bytes]) -> bytes:
+        """A message without its key. Its header and its samples may be in frames, or messages, of their own."""
+        if len(frames) > 1 and not pmt.has_header(frames[0]):
+            is_tagged = pmt.has_header(frames[1])
+            if len(frames) == 3 and frames[0] == iq.TOPIC and not is_tagged and "key" not in self._settings:
+                raise UserError("this is not a GNU Radio stream: for covrx's own, leave out the gnuradio+")
+            is_text = (
+                len(frames[0]) < 256 and frames[0].decode(errors="replace").replace("\ufffd", "\0").isprintable()
+            )
+            frames = frames[1:] if is_tagged or is_text or self._settings.get("key") else frames
+        frame = b"".join(frames)
+        return frame if pmt.has_header(frame) else self._header + frame
 
     def _check_first(self, frame: bytes, tagged: bool) -> None:
         with contextlib.suppress(MalformedError):
@@ -136,10 +163,19 @@ class GnuRadioSource(Source):
         whole_rows = all(len(message.data) % self._row_bytes == 0 for message in self._early)
         # A message dropped between two makes the size look smaller, never larger.
         size = max(self._item_sizes(), default=self._row_bytes if whole_rows else self._sample_bytes)
-        if size % self._row_bytes and self._sample_bytes % size:
+        channels = Counter(tag.offset for each in self._early for tag in each.tags if tag.key == "rx_time")
+        has_other_channels = size > self._row_bytes and size / self._sample_bytes in channels.values()
+        if has_other_channels or (size % self._row_bytes and self._sample_bytes % size):
             raise UserError(
-                f"the sink's items are {size / self._sample_bytes:g} samples of {self._settings['format']}, but the"
+                f"the sink's items are {size / self._sample_bytes:g} samples of {self._format}, but the"
                 f" cell has {self._cell.antennas} antennas: set its Vector Length to that, or change format="
+            )
+        if size > self._row_bytes:
+            self._time.say(
+                "the sink's vector is longer than the cell's antennas, and is read as several samples of each,"
+                " so an overflow's size is unsure: set its Vector Length to the antennas, or change format=",
+                vector=size // self._sample_bytes,
+                antennas=self._cell.antennas,
             )
         early, self._early, self._item_bytes = self._early, [], size
         for message in early:
@@ -148,18 +184,15 @@ class GnuRadioSource(Source):
 
     def _place_tagged(self, message: _Message, item_bytes: int) -> None:
         start = position = (message.offset or 0) * item_bytes
+        times = defaultdict(list)
         for tag in message.tags:
             if tag.key == "rx_rate" and isinstance(tag.value, int | float):
-                check_rate(tag.value, self._cell.sample_rate, "the flowgraph's")
-                self._timeline.rate = tag.value
-        stamps = {tag.offset * item_bytes: _seconds(tag.value) for tag in message.tags if tag.key == "rx_time"}
-        for at, seconds in sorted(stamps.items()):
-            if seconds is None or not start <= at < start + len(message.data):
-                continue
+                self._time.take_rate(tag.value)
+            elif tag.key == "rx_time" and start <= tag.offset * item_bytes < start + len(message.data):
+                times[tag.offset * item_bytes].append(tag)
+        for at, tags in sorted(times.items()):
             self._place(position, message.data[position - start : at - start])
-            if not self._timeline.rate and self._settings["grid"] == "clock":
-                raise UserError("grid=clock needs the sample rate: set radio.sample_rate in the cell file")
-            self._stamp = seconds
+            self._time.take_times(at // self._row_bytes, tags, item_bytes // self._row_bytes)
             position = at
         self._place(position, message.data[position - start :])
 
@@ -171,15 +204,20 @@ class GnuRadioSource(Source):
         whole = len(data) - len(data) % self._row_bytes
         self._rest = data[whole:]
         if whole:
-            samples = datatypes.decode(data[:whole], self._settings["format"], self._cell.antennas)
-            seconds, self._stamp = self._stamp, None
-            follows_loss = seconds is not None and not self._timeline.has_time
-            self._timeline.add(-(-position // self._row_bytes), samples, seconds, follows_loss)
+            self._check_format(data[:whole])
+            samples = datatypes.decode(data[:whole], self._format, self._cell.antennas)
+            self._time.add(-(-position // self._row_bytes), samples)
 
-
-def _seconds(value: object) -> Fraction | None:
-    """An rx_time, whose whole seconds and fraction would not fit in one float."""
-    match value:
-        case (int(whole), float(fraction)) if math.isfinite(fraction):
-            return whole + Fraction(fraction)
-    return None
+    def _check_format(self, data: bytes) -> None:
+        """Nothing on the wire gives the type. A guess ends the run only if the user has not named one."""
+        if self._first_bytes is None:
+            return
+        self._first_bytes += plausibility.without_padding(data[: 2**16])
+        if len(self._first_bytes) < plausibility.LEAST_BYTES:
+            return
+        first, self._first_bytes = self._first_bytes, None
+        if plausibility.seems_wrong(first, self._format):
+            cause = f"the sink's samples do not look like {self._format}: name their type with format="
+            if "format" not in self._settings:
+                raise UserError(f"{cause}, such as ci16_le for shorts, or {self._format} to overrule this guess")
+            events.warning(cause)

@@ -19,6 +19,7 @@ class Tag(NamedTuple):
     offset: int  # in items, from the flowgraph's start
     key: Any
     value: Any
+    source: Any  # the block that made it, or False
 
 
 class _Reader:
@@ -83,6 +84,5 @@ def split_header(frame: bytes) -> tuple[int, list[Tag], bytes]:
     _, offset, count = _HEADER.unpack_from(frame)
     reader, tags = _Reader(frame, _HEADER.size), []
     for _ in range(count):
-        tags.append(Tag(reader.number("<Q"), reader.value(), reader.value()))
-        reader.value()  # the tag's source
+        tags.append(Tag(reader.number("<Q"), reader.value(), reader.value(), reader.value()))
     return offset, tags, frame[reader.position :]

@@ -1,12 +1,65 @@
 """Any radio with a SoapySDR driver."""
 
 from fractions import Fraction
+from typing import Any
+
+import structlog
 
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.framing import Chunk
-from receiver.sources.radio import START_LEAD_S, RadioSource, binding, driver_errors
-from receiver.sources.timeline import check_rate
+from receiver.sources.controls import Control, Controls, driver_errors, optional
+from receiver.sources.radio import RadioSource, binding
+
+events = structlog.get_logger()
+
+
+class _SoapyControls(Controls):
+    def __init__(self, device: Any, rx: int) -> None:
+        def of_channel(name: str, listed: bool = False) -> Control:
+            return Control(
+                lambda channel, value: getattr(device, f"set{name}")(rx, channel, value),
+                lambda channel: getattr(device, f"get{name}")(rx, channel),
+                (lambda channel: getattr(device, f"list{name}s")(rx, channel)) if listed else None,
+            )
+
+        def of_board(name: str) -> Control:
+            return Control(
+                lambda _, value: getattr(device, f"set{name}")(value),
+                lambda _: getattr(device, f"get{name}")(),
+                lambda _: getattr(device, f"list{name}s")(),
+            )
+
+        self._device, self._rx = device, rx
+        self.settings = {
+            "clock": of_board("ClockSource"),
+            "time": of_board("TimeSource"),
+            "rate": of_channel("SampleRate"),
+            "frequency": of_channel("Frequency"),
+            "agc": of_channel("GainMode"),
+            "gain": of_channel("Gain"),
+            "antenna": of_channel("Antenna", listed=True),
+        }
+
+    def sensor(self, name: str, board: int) -> str | None:
+        return self._sensor(name)
+
+    def channel_sensor(self, name: str, channel: int) -> str | None:
+        return self._sensor(name, self._rx, channel)
+
+    def _sensor(self, name: str, *where: int) -> str | None:
+        return (
+            str(self._device.readSensor(*where, name)).lower() if name in self._device.listSensors(*where) else None
+        )
+
+    def now_s(self) -> float:
+        return float(self._device.getHardwareTime() / 1e9)
+
+    def last_pps_s(self, board: int) -> float:
+        return float(self._device.getHardwareTime("PPS") / 1e9)
+
+    def set_time_at_pps(self, seconds: int, waits: bool) -> None:
+        self._device.setHardwareTime(seconds * 10**9, "UNKNOWN_PPS" if waits else "PPS")
 
 
 class SoapySource(RadioSource):
@@ -18,31 +71,27 @@ class SoapySource(RadioSource):
         rx = soapy.SOAPY_SDR_RX
         with driver_errors():
             self._device = device = soapy.Device(self.arguments)
-            self.check_channels(device.getNumChannels(rx))
-            for key, choose in [("clock", device.setClockSource), ("time", device.setTimeSource)]:
-                if key in self.settings:
-                    choose(self.settings[key])
-            for channel in self.channels:
-                for value, choose in [
-                    (cell.sample_rate, device.setSampleRate),
-                    (self.frequency, device.setFrequency),
-                    (self.gain, device.setGain),
-                    (self.settings.get("antenna"), device.setAntenna),
-                ]:
-                    if value is not None:
-                        choose(rx, channel, value)
-                self.rate = device.getSampleRate(rx, channel)
-                check_rate(self.rate, cell.sample_rate, "the radio's")
-            self._stream = device.setupStream(rx, soapy.SOAPY_SDR_CF32, self.channels)
-            if device.hasHardwareTime():
-                start_ns = device.getHardwareTime() + round(START_LEAD_S * 1e9)
-                status = device.activateStream(self._stream, soapy.SOAPY_SDR_HAS_TIME, start_ns)
-            elif self.settings["grid"] == "clock":
+            self._starts_timed = device.hasHardwareTime()
+            if self.timeline.is_on_clock and not self._starts_timed:
                 raise UserError("this radio has no clock: leave out grid=clock")
-            else:
-                status = device.activateStream(self._stream)
-        if status:
+            has_pps = bool(optional(device.hasHardwareTime, "PPS"))
+            self.set_up(_SoapyControls(device, rx), device.getNumChannels(rx), has_pps)
+            self._stream = device.setupStream(rx, soapy.SOAPY_SDR_CF32, self.channels)
+            self._start()
+
+    def _start(self) -> None:
+        soapy, device = self._soapy, self._device
+        while self._starts_timed and self.lead_s is not None:
+            start_ns = device.getHardwareTime() + round(self.lead_s * 1e9)
+            status = optional(device.activateStream, self._stream, soapy.SOAPY_SDR_HAS_TIME, start_ns)
+            if status == 0:
+                return
+            self.start_failed(for_good=status != soapy.SOAPY_SDR_TIME_ERROR)
+        if status := device.activateStream(self._stream):
             raise UserError(f"the radio did not start its stream: {soapy.errToStr(status)}")
+        if self._starts_timed and len(self.channels) > 1:
+            events.warning("the radio does not start at a set time, so its channels may not be aligned in time")
+        self._starts_timed = False
 
     def read(self) -> Chunk | None:
         if chunk := self.timeline.take():
@@ -50,6 +99,12 @@ class SoapySource(RadioSource):
         soapy = self._soapy
         with driver_errors():
             got = self._device.readStream(self._stream, list(self.buffer), self.buffer.shape[1], timeoutUs=100_000)
+            is_late = got.ret == soapy.SOAPY_SDR_TIME_ERROR
+            if is_late or (got.ret <= 0 and self._starts_timed and self.is_start_overdue):
+                self.start_failed(for_good=not is_late)
+                self._device.deactivateStream(self._stream)
+                self._start()
+                return self.delivered(0, None, then_gap=True)
         if got.ret >= 0:
             seconds = Fraction(got.timeNs, 10**9) if got.flags & soapy.SOAPY_SDR_HAS_TIME else None
             return self.delivered(got.ret, seconds, then_gap=bool(got.flags & soapy.SOAPY_SDR_END_ABRUPT))
@@ -58,5 +113,6 @@ class SoapySource(RadioSource):
         raise UserError(f"the radio's stream failed: {soapy.errToStr(got.ret)}")
 
     def close(self) -> None:
-        self._device.deactivateStream(self._stream)
-        self._device.closeStream(self._stream)
+        """A radio that is unplugged cannot be stopped, and need not be."""
+        optional(self._device.deactivateStream, self._stream)
+        optional(self._device.closeStream, self._stream)

@@ -28,7 +28,6 @@ GRIDS = ("start", "clock")  # index 0 is the first sample, or the zero of the ra
 _HOLD_S = 0.1  # of samples, for which a doubtful stamp waits for later ones
 _LEAST_HELD = 4  # deliveries, however long they are
 _LAST_INDEX = 2**62
-_NO_STAMP = "grid=clock skips samples until a timestamp comes: start the receiver before the flowgraph"
 
 events = structlog.get_logger()
 
@@ -70,7 +69,7 @@ class Timeline:
     """
 
     def __init__(self, grid: str, rate: float | None = None) -> None:
-        self.rate, self._on_clock = rate, grid == "clock"
+        self.rate, self.is_on_clock = rate, grid == "clock"
         self._held: deque[_Delivery] = deque()
         self._ready: deque[Chunk] = deque()
         self._said: set[str] = set()
@@ -78,12 +77,17 @@ class Timeline:
         self._begin()
 
     def add(
-        self, position: int, samples: NDArray[Any], seconds: Fraction | None = None, follows_loss: bool = False
+        self,
+        position: int,
+        samples: NDArray[Any],
+        seconds: Fraction | None = None,
+        follows_loss: bool = False,
+        resolution_s: float = 0.0,
     ) -> None:
         """These samples came, the first at this position among all delivered, and taken at `seconds` if known."""
         stamp = None
         if seconds is not None and self.rate and self._can_be(seconds * Fraction(self.rate)):
-            stamp = Stamp(position, seconds, 0, follows_loss, self._was_stamped, time.monotonic())
+            stamp = Stamp(position, seconds, resolution_s, follows_loss, self._was_stamped, time.monotonic())
         self._was_stamped = stamp is not None
         self._held.append(_Delivery(position, samples, stamp, follows_loss, Arrival()))
         while self._held and not self._must_wait():
@@ -108,23 +112,19 @@ class Timeline:
         """Whether this stream has had a timestamp."""
         return self._clock is not None or any(each.stamp for each in self._held)
 
-    @property
-    def obstacle(self) -> str | None:
-        """Why samples are being skipped, if they are."""
-        return _NO_STAMP if self._is_skipping else None
-
     def _begin(self) -> None:
         self.stream = uuid.uuid4().hex[:12]
         self._clock: Clock | None = None
-        self._shift: int | None = None if self._on_clock else 0  # a sample's index, less its position
-        self._has_begun = self._is_skipping = False
+        self._shift: int | None = None if self.is_on_clock else 0  # a sample's index, less its position
+        self._has_begun = False
+        self.is_skipping = False  # samples, because the grid waits for a timestamp
 
     def _can_be(self, tick: Fraction) -> bool:
-        return 0 <= tick < _LAST_INDEX or not self._on_clock
+        return 0 <= tick < _LAST_INDEX or not self.is_on_clock
 
     def _must_wait(self) -> bool:
         first, last = self._held[0], self._held[-1]
-        if first.stamp is None or not (self._clock.doubts(first.stamp) if self._clock else self._on_clock):
+        if first.stamp is None or not (self._clock.doubts(first.stamp) if self._clock else self.is_on_clock):
             return False
         is_long = len(self._held) > _LEAST_HELD and last.position - first.position > _HOLD_S * (self.rate or 0)
         return not is_long and len(self._stamps()) <= WITNESSES and len(self._held) < 1000
@@ -146,12 +146,12 @@ class Timeline:
         if stamp and self.rate and not self._clock:
             self._clock = Clock(self.rate, self._said)
             self._clock.gap_before(stamp)
-            if self._on_clock:
+            if self.is_on_clock:
                 sound = self._clock.first_sound([stamp, *self._stamps()])
                 self._shift = max(round(sound.seconds * Fraction(self.rate)) - sound.position, -position)
-        if self._shift is None and not self._is_skipping:
-            events.warning(_NO_STAMP)
-        self._is_skipping = self._shift is None
+        if self._shift is None and not self.is_skipping:
+            events.warning("grid=clock skips samples until a timestamp comes")
+        self.is_skipping = self._shift is None
         if self._shift is not None:
             self._has_begun = True
             self._ready.append(Chunk(self.stream, position + self._shift, samples, arrival=arrival))

@@ -57,7 +57,7 @@ def test_no_timestamps_stop_the_blocks(grid):
                     assert (np.diff(piece.samples[:, 0].real) == 1).all(), seed
                     assert 0 <= piece.number < 2**63, seed
                     last_block = read
-            last_block = read if grid == "clock" and timeline.obstacle else last_block
+            last_block = read if timeline.is_skipping else last_block
             assert read - last_block <= 30, seed
         assert not framer.ignored_chunks, seed
 

@@ -20,6 +20,7 @@ class Capture:
     cell: Cell
     index: int  # of the first sample, in its stream
     samples: NDArray[np.complex64]  # 0 where they are lost or not finite
+    scale: float  # by which they were divided, to keep them within single precision
 
     @classmethod
     def read(cls, source: Source, cell: Cell, blocks: int) -> Self:
@@ -47,7 +48,8 @@ class Capture:
         is_there = samples.any(axis=1)
         if is_there.any():
             samples[is_there] -= samples[is_there].mean(axis=0, dtype=complex) if dc is None else dc
-        return cls(cell, index, (samples / (np.abs(samples).max(initial=0) or 1)).astype(np.complex64, copy=False))
+        scale = float(np.abs(samples).max(initial=0)) or 1.0
+        return cls(cell, index, (samples / scale).astype(np.complex64, copy=False), scale)
 
     @property
     def periods(self) -> int:

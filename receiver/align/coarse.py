@@ -38,13 +38,13 @@ class Profile:
         sums = sliding_window_view(self.excess, self.width) @ (1 - 0.05 * np.linspace(-1, 1, self.width) ** 2)
         return Guess(float(sums.argmax() * self.spacing), self.frequency, sums.max(), sums.max() / self.deviation)
 
-    def split(self, first: float, last: float) -> tuple[Guess, Guess]:
-        """The best window from the lags between these two positions alone, and the best from the others."""
+    def split(self, first: float, last: float) -> tuple[float, float]:
+        """The best contrast from the lags between these two positions alone, and the best from the others."""
         positions = np.arange(len(self.excess)) * self.spacing
         inside = self.excess * ((positions >= first) & (positions <= last))
         parts = inside, self.excess - inside
         within, beyond = (Profile(each, self.deviation, self.spacing, self.width, self.frequency) for each in parts)
-        return within.best(), beyond.best()
+        return within.best().contrast, beyond.best().contrast
 
 
 class Correlator:

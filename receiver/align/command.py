@@ -62,7 +62,7 @@ def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
     else:
         yield (
             f"# Clock drift: {ppm:+.1f} ± {error:.1f} ppm, a symbol every {step / abs(drift.value):,.0f} blocks."
-            " Lock the radio to the clock that times the devices."
+            " Set follow = true, or lock the radio to the clock that times the devices."
         )
         if period != cell.period:
             yield f"period = {period}  # follows that drift, for as long as it holds"

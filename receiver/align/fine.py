@@ -18,25 +18,28 @@ Sightings = NDArray[np.void]
 NOTHING: Sightings = np.empty(0, SIGHTING)
 
 
+def widened(cell: Cell) -> Cell:
+    """With a symbol more at each end of its window, and half a cycle a preamble more of frequency."""
+    most = min(cell.radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
+    return cell.replace(
+        max_delay=cell.max_delay + 2,
+        noise_power=None,
+        frame={"period": None},
+        detector={"method": "fast-bcd", "false_alarm": FALSE_ALARM},
+        radio={
+            "sample_rate": cell.radio.samples_per_symbol,
+            "shift_hz": 0,
+            "fractional_delay": True,
+            "max_frequency_offset_hz": most,
+        },
+    )
+
+
 class Probe:
-    """Sees a symbol beyond each end of the cell's window, and half a cycle a preamble beyond its frequencies."""
+    """Finds the devices of a block whose place is known to about a symbol."""
 
     def __init__(self, cell: Cell) -> None:
-        self._cell, self._step = cell, cell.radio.samples_per_symbol
-        most = min(cell.radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
-        wide = cell.replace(
-            max_delay=cell.max_delay + 2,
-            noise_power=None,
-            frame={"period": None},
-            detector={"method": "fast-bcd", "false_alarm": FALSE_ALARM},
-            radio={
-                "sample_rate": self._step,
-                "shift_hz": 0,
-                "fractional_delay": True,
-                "max_frequency_offset_hz": most,
-            },
-        )
-        self._detector = Detector(wide)
+        self._cell, self._step, self._detector = cell, cell.radio.samples_per_symbol, Detector(widened(cell))
 
     def look(self, capture: Capture, block: int, origin: float, position: float, frequency: float) -> Sightings:
         """At a block that is thought to start `position` symbols after the capture's sample `origin`."""

@@ -2,18 +2,34 @@
 
 import math
 from collections import deque
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from receiver.align.capture import Capture
-from receiver.align.coarse import USUAL_SEARCH, Correlator, Guess
+from receiver.align.coarse import USUAL_SEARCH, Correlator, Profile
+from receiver.align.fine import NOTHING, Probe, Sightings
+from receiver.align.track import Track
 from receiver.cell import Cell
 
 _PROMISING = 3.5  # standard deviations, from which a guess is worth a probe
+_CLEAR = 4.0  # the same, from which the correlator is taken to see preambles in the window
+_STRAY = 2.5  # and beside it. This is low, because a mistake costs only a probe
+_EDGE = 0.75  # symbols beyond the window that the correlation peaks of its own devices reach
 _IDLE_INTERVAL = 8  # blocks between searches of what sounds like silence
-_IDLE_SWEEP_INTERVAL = 512
+_LOCKED_REST = 512  # blocks between sweeps of it, while the grid coasts
+_BURST = 5  # sweeps that can be made in a row
+_EMPTIES = 2  # periods that must be found empty before their power is taken for that of silence
+
+
+class View(NamedTuple):
+    """The samples around one block."""
+
+    block: int
+    capture: Capture
+    origin: float  # the position in the capture at which the block would start without drift
+    start: float  # the one at which it is expected
+    power: float  # of the loudest part of its period
 
 
 class Search:
@@ -22,38 +38,84 @@ class Search:
     A sweep of all frequencies costs dozens of searches at one, so sweeps are rationed to one frequency a block.
     """
 
-    def __init__(self, cell: Cell, correlator: Correlator) -> None:
-        self._cell, self._correlator = cell, correlator
-        self._sweep_cost = len(correlator.frequencies(USUAL_SEARCH))
-        self._paid_until = -math.inf  # the block by which the sweeps so far have been earned
-        self._empty_powers: deque[float] = deque(maxlen=32)
+    def __init__(self, cell: Cell) -> None:
+        self._cell, self._step = cell, cell.radio.samples_per_symbol
+        self._correlator, self._probe = Correlator(cell), Probe(cell)
+        self._guard = cell.max_delay + 3  # symbols that are watched on each side of the window
+        self.reach = self._guard + cell.max_delay / 2 + 2  # symbols from a block within which `near` reads
+        self._sweep_cost = len(self._correlator.frequencies(USUAL_SEARCH))
+        self.restart()
 
-    def is_loud(self, power: float) -> bool:
-        """Whether a block's mean power lies over that of silence, by more than chance."""
+    def restart(self) -> None:
+        """For a new stream."""
+        self._earned_by = -math.inf  # the block by which the sweeps so far are paid for
+        self._empty_powers: deque[float] = deque(maxlen=_EMPTIES)
+
+    def near(self, view: View, track: Track) -> Sightings | None:
+        """The devices at or beside the grid. None if the block looks as expected: in the window, or silent."""
+        first, profile = self._profile(view, view.start, track.frequency)
+        start, edge = view.start - first, _EDGE * self._step
+        within, beyond = profile.split(start - edge, start + self._cell.max_delay * self._step + edge)
+        if beyond > _STRAY:
+            return self._look(view, first + profile.best().start, track.frequency)
+        if within > _CLEAR:
+            return None if view.block < track.due else self._look(view, view.start, track.frequency)
+        if self._is_loud(view):  # the probe also sees devices that are too far off frequency for the correlator
+            return self._look(view, view.start, track.frequency)
+        return NOTHING if self._is_due(view) else None
+
+    def again(self, view: View, candidate: Track) -> Sightings:
+        """The devices about where a track that is not yet sure expects them."""
+        start = view.origin + candidate.position(view.block) * self._step
+        first, profile = self._profile(view, start, candidate.frequency)
+        guess = profile.best()
+        return self._look(view, first + guess.start, guess.frequency) if guess.contrast > _PROMISING else NOTHING
+
+    def anywhere(self, view: View, frequency: float, is_locked: bool) -> Sightings:
+        """The devices within half a period of the expected start, first of all at this frequency."""
+        if not self._is_due(view):
+            return NOTHING
+        first, is_loud = round(view.start - self._cell.period / 2), self._is_loud(view)
+        seen = self._try(view, first, [frequency])
+        rest = (1 - _BURST) * self._sweep_cost if is_loud else _LOCKED_REST * is_locked
+        if is_swept := not len(seen) and view.block >= self._earned_by + rest:
+            self._earned_by = max(self._earned_by, view.block) + self._sweep_cost
+            seen = self._try(view, first, self._correlator.frequencies(USUAL_SEARCH, frequency))
+        if not len(seen) and view.power > 0 and (is_swept or not is_loud):  # zeros say nothing of the noise
+            self._empty_powers.append(view.power)
+        return seen
+
+    def _profile(self, view: View, start: float, frequency: float) -> tuple[int, Profile]:
+        """Around a block's start, and the position of its first lag."""
+        first = round(start - self._guard * self._step)
+        return first, self._correlator.profile(view.capture, [first], 2 * self._guard + 1, frequency)
+
+    def _try(self, view: View, first: int, frequencies: list[float]) -> Sightings:
+        guess = self._correlator.search(view.capture, [first], frequencies)
+        return self._look(view, first + guess.start, guess.frequency) if guess.contrast > _PROMISING else NOTHING
+
+    def _look(self, view: View, start: float, frequency: float) -> Sightings:
+        return self._probe.look(
+            view.capture, view.block, view.origin, (start - view.origin) / self._step, frequency
+        )
+
+    def _is_due(self, view: View) -> bool:
+        return self._is_loud(view) or view.block % _IDLE_INTERVAL == 0
+
+    def _is_loud(self, view: View) -> bool:
+        """Whether its power lies over that of silence by more than chance, or that of silence is not yet known."""
         chance = 5 / math.sqrt(self._cell.block_length * self._cell.antennas)
-        return len(self._empty_powers) < 4 or power > min(self._empty_powers) * (1 + chance)
-
-    def is_due(self, block: int, power: float) -> bool:
-        return self.is_loud(power) or block % _IDLE_INTERVAL == 0
-
-    def guess(self, capture: Capture, block: int, first: float, frequency: float, power: float) -> Guess | None:
-        """In the period from the sample `first` on, and first of all at this frequency."""
-        best = self._correlator.search(capture, [first], [frequency])
-        rested = block - self._paid_until
-        may_sweep = rested > (-2 * self._sweep_cost if self.is_loud(power) else _IDLE_SWEEP_INTERVAL)
-        if best.contrast < 2 * _PROMISING and may_sweep:
-            self._paid_until = max(self._paid_until, block) + self._sweep_cost
-            swept = self._correlator.search(capture, [first], self._correlator.frequencies(USUAL_SEARCH, frequency))
-            best = max(best, swept, key=lambda guess: guess.evidence)
-        return best if best.contrast > _PROMISING else None
-
-    def found_empty(self, power: float) -> None:
-        if power > 0:  # a radio that delivers zeros says nothing of its noise
-            self._empty_powers.append(power)
+        is_known = len(self._empty_powers) == _EMPTIES
+        return view.power > (min(self._empty_powers) * (1 + chance) if is_known else 0)
 
 
-def loudest_power(cell: Cell, samples: NDArray[Any]) -> float:
-    """The mean power of the loudest stretch that is as long as a block."""
-    count = min(cell.block_samples, len(samples))
-    energy = np.cumsum(np.mean(np.abs(samples) ** 2, axis=1), dtype=float)
-    return float(np.max(energy[count - 1 :] - np.append(0, energy[:-count]))) / count
+def loudest_power(capture: Capture, start: float) -> float:
+    """In the cell's band, of any stretch as long as a block, in the period centred on the block at `start`.
+
+    It keeps to that period, so that busy neighbours do not make an empty block loud.
+    """
+    cell, step, count = capture.cell, capture.cell.radio.samples_per_symbol, capture.cell.block_length
+    spare = max(math.floor(cell.period / step - count) // 2, 0)
+    symbols = capture.symbols(round(start - spare * step), count + 2 * spare, 0)
+    energy = np.cumsum(np.mean(np.abs(symbols - symbols.mean(axis=0)) ** 2, axis=1))
+    return float(np.max(energy[count - 1 :] - np.append(0, energy[:-count]))) / count * capture.scale**2

@@ -12,6 +12,7 @@ MOST_DRIFT = 200e-6
 _WANDER = 2e-6  # by which a clock may leave the rate that was measured
 _KEPT_SIGHTINGS, _KEPT_PROBES = 2000, 256
 _TOLERANCE = 0.6  # symbols by which a sighting may lie outside every window that holds the others
+_SURPRISE = 0.25  # symbols
 _TUNING_SIGHTINGS = 200
 _MOST_INTERVAL = 16  # blocks between probes
 
@@ -23,6 +24,7 @@ class Track:
         self._cell, self._symbols = cell, cell.period / cell.radio.samples_per_symbol
         self._probes: list[Sightings] = []
         self._seen = NOTHING
+        self._calm = 0  # probes since one last moved the window far
         self.block = int(seen["block"][0])  # the last in which devices were seen
         self._position = float(seen["position"].mean()) - cell.max_delay / 2
         self.drift = fit.Measured(0.0, 0.0)  # symbols a block
@@ -38,7 +40,7 @@ class Track:
     def due(self) -> int:
         """The block at which to probe again. The less is known, the sooner."""
         by_drift = 0.3 / (MOST_DRIFT * self._symbols)  # before a change of rate could move the window far
-        return self.block + int(max(min(len(self._probes), len(self._seen) / 30, by_drift, _MOST_INTERVAL), 1))
+        return self.block + int(max(min(self._calm / 2, len(self._seen) / 30, by_drift, _MOST_INTERVAL), 1))
 
     def position(self, block: int) -> float:
         """Of a block's start, in symbols after the place that it would have without drift."""
@@ -46,12 +48,14 @@ class Track:
 
     def admitted(self, seen: Sightings) -> Sightings:
         """One block's sightings without a few strays. None of them, if they show that the timing has jumped."""
+        if not len(seen):
+            return seen
         width, positions = self._cell.max_delay, seen["position"]
         low, high = self._extent(int(seen["block"][0]))
         fits = (positions > min(high - width, low) - _TOLERANCE) & (positions < max(low + width, high) + _TOLERANCE)
         strays = len(seen) - fits.sum()
         first, last = fit.extent(positions, 0.02)
-        has_moved = strays >= max(3, len(seen) / 10) and last - first < width + _TOLERANCE
+        has_moved = strays >= max(1, len(seen) / 10) and last - first < width + _TOLERANCE
         return NOTHING if has_moved or 2 * strays > len(seen) else seen[fits]
 
     def add(self, seen: Sightings) -> None:
@@ -68,6 +72,7 @@ class Track:
             not cell.radio.fractional_delay
         ):  # of two equally good starts, the one that keeps the delays as they were
             position = fit.with_whole_delays(position + np.clip(predicted - position, -0.2, 0.2), seen["position"])
+        self._calm = self._calm + 1 if abs(position - predicted) < _SURPRISE else 0
         self._position, self.frequency = position, self._frequency(seen)
 
     def _drift(self) -> fit.Measured:
@@ -89,9 +94,10 @@ class Track:
     def _frequency(self, seen: Sightings) -> float:
         cell, recent = self._cell, self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :]
         most, tolerance = cell.radio.max_frequency_offset, 0.05 / cell.length
+        newest = float(np.quantile(seen["frequency"], 0.5, method="nearest"))
+        recent = recent[np.abs(recent - newest) < 2 * most + 6 * tolerance]  # the others are from before a retuning
         if most:
             return _centre(fit.extent(recent, 0.02), seen["frequency"], most, tolerance)
-        newest = float(np.median(seen["frequency"]))
         return float(np.clip(np.median(recent), newest - tolerance, newest + tolerance))
 
 

@@ -34,6 +34,7 @@ from receiver.cell.text import read_text
 from receiver.errors import UserError
 
 _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
+_MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
 
 
 class Settings(Table):
@@ -95,6 +96,11 @@ class Cell:
             )
         if self.exact_period.denominator > 1 and is_plain:
             raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
+        if settings.frame.follow and self.period * self.antennas > _MOST_FOLLOWED:
+            raise UserError(
+                f"frame.follow searches whole periods, so frame.period times antennas must be at most"
+                f" {_MOST_FOLLOWED:,}: shorten the period, or find frame.offset with `covrx align`"
+            )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -113,9 +113,12 @@ class Framer:
             return self._lost(1, "incomplete", arrival)  # the grid has just moved it onto a gap
         window = samples[max(start, 0) : stop]
         if margin:  # padded with the mean, so that a DC offset has no step; and by one more, for a start rounded up
-            window = np.pad(window, [(max(-start, 0), max(stop - len(samples), 0) + 1), (0, 0)], "mean")
+            with np.errstate(invalid="ignore"):  # a block that is not finite is reported as such
+                window = np.pad(window, [(max(-start, 0), max(stop - len(samples), 0) + 1), (0, 0)], "mean")
         tuned = grid.tuned(window)
-        symbols = matched.symbols(cell, tuned, margin + grid.start(self._number) % 1, cell.block_length)
+        symbols = matched.symbols(
+            cell, tuned, margin + grid.start(self._number) % 1, cell.block_length, index + start
+        )
         unfiltered = window if margin else None if tuned is window else window.copy()
         assert self._stream is not None
         return Block(self._stream, self._number, symbols, arrival, unfiltered, self._moved())

@@ -2,12 +2,21 @@
 
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from receiver.cell import Cell
 from receiver.framing import matched
+
+
+class Lock(NamedTuple):
+    """The state of a grid that follows its stream. A figure is None while it is not known."""
+
+    is_locked: bool = False
+    losses: int = 0  # of the lock, so far
+    drift_ppm: float | None = None  # by which the radio samples too fast
+    frequency_offset_hz: float | None = None  # that the devices share
 
 
 class Grid:
@@ -16,8 +25,13 @@ class Grid:
     def __init__(self, cell: Cell) -> None:
         self._cell = cell
         self._origin, self._period = Fraction(cell.offset), cell.exact_period
-        self.is_locked = True  # whether the blocks are known to lie on it
+        self.lock: Lock | None = None
         self.behind = self.ahead = matched.margin(cell)  # the samples that are needed before a block, and after it
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether the blocks are taken to lie on it."""
+        return self.lock is None or self.lock.is_locked
 
     def start(self, number: int) -> Fraction:
         """Where this block's first symbol peaks, as an index of the stream."""

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
 
+from receiver.framing.grid import Lock
 from receiver.framing.pieces import Loss
 from receiver.log.writer import ReportLog
 from receiver.service.pipeline import Pipeline
@@ -84,9 +85,18 @@ class Metrics(Collector):
         yield GaugeMetricFamily("covrx_queue_depth", "Blocks that wait for a worker.", vitals.queue_depth)
         yield CounterMetricFamily("covrx_malformed_messages", "Messages skipped.", vitals.malformed)
         yield CounterMetricFamily("covrx_ignored_chunks", "Repeated, or with a wild index.", vitals.ignored_chunks)
+        if vitals.lock:
+            yield from _of_lock(vitals.lock)
         troubles = GaugeMetricFamily(
             "covrx_trouble", "1 for each warning that still holds.", labels=["kind", "antenna"]
         )
         for kind, antenna in vitals.troubles:
             troubles.add_metric([kind, "" if antenna is None else str(antenna)], 1)
         yield troubles
+
+
+def _of_lock(lock: Lock) -> Iterator[Metric]:
+    yield GaugeMetricFamily("covrx_locked", "1 while the receiver is locked to the block grid.", lock.is_locked)
+    yield CounterMetricFamily("covrx_unlocks", "Times that the block grid was lost.", lock.losses)
+    yield GaugeMetricFamily("covrx_clock_drift_ppm", "By which the radio samples too fast.", lock.drift_ppm)
+    yield GaugeMetricFamily("covrx_frequency_offset_hz", "That the devices share.", lock.frequency_offset_hz)

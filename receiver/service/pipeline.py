@@ -14,6 +14,7 @@ from receiver.cell import Cell
 from receiver.detection.following import Levels
 from receiver.detection.symptoms import Symptom
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
+from receiver.framing.grid import Lock
 from receiver.service.backlog import MAX_WAIT_S, Backlog
 from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
@@ -39,6 +40,7 @@ class Vitals(NamedTuple):
     malformed: int
     ignored_chunks: int
     troubles: set[Symptom]
+    lock: Lock | None  # None where the grid is fixed
 
 
 class Pipeline:
@@ -55,8 +57,8 @@ class Pipeline:
         why_slow: Callable[[], str] = lambda: SLOW,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
-        self.grid = grid_of(cell)
-        self._framer = Framer(cell, tap, self.grid)
+        self._grid = grid_of(cell)
+        self._framer = Framer(cell, tap, self._grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
@@ -74,7 +76,7 @@ class Pipeline:
         skipped = self._source.malformed, self._framer.ignored_chunks
         is_heard = silent_s is not None and silent_s < _FIRST_SILENCE_S
         obstacle = self._stall.reason if is_heard else self._source_obstacle()
-        return Vitals(silent_s, obstacle, depth, *skipped, self._watch.troubles)
+        return Vitals(silent_s, obstacle, depth, *skipped, self._watch.troubles, self._grid.lock)
 
     def _source_obstacle(self) -> str | None:
         """Why a source gives no samples, although something reaches it."""
@@ -161,5 +163,6 @@ class Pipeline:
     def _count(self, published: Report) -> None:
         status, before = published["status"], self._blocks[published["status"]]
         self._blocks[status] += published["count"]
-        if status != "ok" and self._blocks[status].bit_length() > before.bit_length():  # ever more rarely
+        is_news = status not in ("ok", "unlocked")  # the follower tells of the lock
+        if is_news and self._blocks[status].bit_length() > before.bit_length():  # ever more rarely
             events.warning("lost blocks", status=status, block=published["block"], total=self._blocks[status])

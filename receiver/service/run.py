@@ -9,6 +9,7 @@ from pathlib import Path
 import structlog
 
 from receiver import progress
+from receiver.align.fine import widened
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING
 from receiver.errors import UserError
@@ -18,6 +19,7 @@ from receiver.service.backlog import MAX_WAIT_S
 from receiver.service.cluster import ClusterWork
 from receiver.service.job import Job, Work, cores
 from receiver.service.pipeline import Output, Pipeline
+from receiver.service.readahead import ReadAhead
 from receiver.service.recorder import Recorder
 from receiver.service.stall import SLOW
 from receiver.sources import Hints, Source, is_recording, open_source
@@ -77,6 +79,9 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             recorder = annotator.recorder and stack.enter_context(closing(annotator.recorder))
             outputs.append(annotator.add)
         work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)
+        if cell.settings.frame.follow:  # its probe runs in the thread that frames, which must not hold up a radio
+            Job(widened(cell), lambda: events.info(COMPILING))
+            source = source or stack.enter_context(closing(ReadAhead(opened(), options.max_wait_s)))
         source = source or opened()
         events.info("ready", source=addresses[0], **served, method=cell.detector.method, workers=workers)
         if isinstance(source, Recording):

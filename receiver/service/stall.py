@@ -7,6 +7,7 @@ import structlog
 
 from receiver.cell import Cell
 from receiver.framing import Chunk
+from receiver.service.follower import NOT_FOUND
 from receiver.wire.report import Report
 
 PATIENCE_S = 3.0
@@ -17,6 +18,7 @@ _WHY_LOST = {
     "incomplete": "every block has a gap: check the link, and the sender's indices or timestamps",
     "unlocked": "no block grid is found in them: if devices are sending, run `covrx align` on a recording",
     "invalid": "every block holds NaN, infinity or only zeros: check the radio, and the format of its samples",
+    "unlocked": NOT_FOUND,
 }
 _IGNORED = "the chunks are repeats, or have wild indices: each index must count the samples sent before it"
 

@@ -19,23 +19,24 @@ events = structlog.get_logger()
 
 
 def _advice(cell: Cell) -> dict[Kind, str]:
-    radio = cell.radio
+    radio, follows = cell.radio, cell.settings.frame.follow
+    find_offset = "" if follows else "find frame.offset with `covrx align`, set frame.follow = true, or "
     return {
         "dead": "an antenna is dead: check its cable and its amplifier",
         "clipped": "an antenna is clipping: lower its gain",
         "loud": "an antenna has over 3 dB more gain or noise than the others, and is scaled down",
         "weak": "an antenna has over 3 dB less gain or noise than the others, and is scaled up",
         "dc": "the samples have a strong DC offset: set radio.remove_dc = true",
-        "delay": "delays lie outside the window: find frame.offset with `covrx align`, or raise max_delay"
+        "delay": f"delays lie outside the window: {find_offset}raise max_delay"
         if radio.fractional_delay
         else "devices are late by parts of a symbol: set radio.fractional_delay = true",
         "frequency": "devices are off frequency: "
         + ("raise" if radio.max_frequency_offset_hz else "set")
         + " radio.max_frequency_offset_hz",
-        "foreign": "a signal is neither noise nor this cell's devices: find frame.offset with `covrx align`, check"
-        " the preambles, or look for interference",
+        "foreign": f"a signal is neither noise nor this cell's devices: {find_offset}check the preambles and look"
+        " for interference",
         "saturated": "blocks hold more than the cell can resolve, and most devices may be missed: if the load is"
-        " light, check frame.offset and noise_power",
+        f" light, check {'' if follows else 'frame.offset and '}noise_power",
     }
 
 
@@ -44,6 +45,7 @@ class Watch:
 
     def __init__(self, cell: Cell) -> None:
         self._advice, self._max_delay = _advice(cell), cell.max_delay
+        self._has_fixed_grid = not cell.settings.frame.follow
         self._recent: deque[set[Symptom]] = deque(maxlen=_EXAMINED)
         self.troubles: set[Symptom] = set()
         self._stream = ""
@@ -57,7 +59,7 @@ class Watch:
             self._warn(_PERSISTS)
         if report["stream"] != self._stream:
             self._stream, self._delays, self._first, self._is_drifting = report["stream"], [], None, False
-        if detections := report.get("detections"):
+        if self._has_fixed_grid and (detections := report.get("detections")):
             self._delays.append(sum(each["delay"] for each in detections) / len(detections))
             if len(self._delays) == _DRIFT_BLOCKS:
                 self._weigh_drift()
@@ -83,8 +85,8 @@ class Watch:
         if is_outward and abs(moved) > max(_DRIFT_SYMBOLS, 5 * math.sqrt(variance + self._first[1])):
             if not self._is_drifting:
                 events.warning(
-                    "delays drift towards the window's edge: devices must take their timing from the base station;"
-                    " `covrx align` measures the drift",
+                    "delays drift towards the window's edge: set frame.follow = true, or give the radio and the"
+                    " devices one clock",
                     moved_symbols=round(moved, 2),
                 )
             self._is_drifting = True

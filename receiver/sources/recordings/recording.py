@@ -59,10 +59,10 @@ class Recording(Source):
     """Delivers the samples that all tracks have."""
 
     live = False
-    has_grid = True  # whether the cell says where its blocks lie
 
     def __init__(self, name: str, tracks: Sequence[Track], cell: Cell, correction: Correction) -> None:
         self.tracks, self.correction, self._name, self._cell = tracks, correction, name, cell
+        self.has_grid = not cell.settings.frame.follow  # whether the cell says where its blocks lie
         self._readers = [track.pieces() for track in tracks]
         self._heads: list[Piece | None] = [None] * len(tracks)
         self._stop = self._samples = 0

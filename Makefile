@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: live test test-long lint lock fuzz soak
+.PHONY: live test test-long lint lock fuzz soak drift
 
 live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
@@ -17,6 +17,9 @@ fuzz: .venv/.dev
 
 soak: .venv/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
+
+drift: .venv/.dev
+	$(BIN)/python -m tests.drift $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

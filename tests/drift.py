@@ -62,13 +62,14 @@ def recorded(folder, blocks, ppm, cut, seed):
     """The emulator drifts, and `covrx detect` reads its file."""
     options = SceneOptions(preset="sdr", seed=seed, clock_ppm=ppm, carrier_offset_hz=CARRIER_OFFSET_HZ)
     scene = write(folder, options, blocks, cut)
-    with closing(Command(["covrx", "detect", "air.cf32", "--cell", "cell.toml"], folder)) as receiver:
+    line = ["covrx", "detect", "air.cf32", "--cell", "cell.toml", "--workers", 1]
+    with closing(Command(line, folder)) as receiver:
         receiver.process.wait()
         reports = list(map(json.loads, receiver.succeeds().stdout.splitlines()))
     return score(reports, scene, lambda n: n * scene.cell.period * (1 + 1e-6 * ppm) - cut)
 
 
-def through_gnu_radio(folder, blocks, ppm, cut, seed, blocks_a_second=40):
+def through_gnu_radio(folder, blocks, ppm, cut, seed, blocks_a_second=20):
     """GNU Radio drifts, and `covrx run` hears it over a socket. Also returns the receiver's last metrics."""
     scene = write(folder, SceneOptions(preset="sdr", seed=seed), blocks + 2)
     cell, log = scene.cell, folder / "reports.jsonl"
@@ -76,7 +77,7 @@ def through_gnu_radio(folder, blocks, ppm, cut, seed, blocks_a_second=40):
     line = [SYSTEM_PYTHON, Path(__file__).parent / "receiver/radio/resampler.py", "air.cf32", *map(str, settings)]
     with subprocess.Popen(line, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as graph:
         source = f"gnuradio+{graph.stdout.readline().strip()}?socket=pull&tags=on"
-        options = "--log", log, "--http", 0, "--workers", 2, "--max-wait", 600  # a slow machine is not on trial
+        options = "--log", log, "--http", 0, "--max-wait", 600  # a slow machine is not on trial
         with closing(Command(["covrx", "run", "--cell", "cell.toml", "--source", source, *options], folder)) as run:
             url = run.says(r"http=(\S+)")
             print(file=graph.stdin, flush=True)

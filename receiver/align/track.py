@@ -68,9 +68,8 @@ class Track:
         self._seen, self.block = np.concatenate(self._probes), block
         self.drift = self._drift()
         position = _centre(self._extent(block), seen["position"], cell.max_delay / 2, 0.1) - cell.max_delay / 2
-        if (
-            not cell.radio.fractional_delay
-        ):  # of two equally good starts, the one that keeps the delays as they were
+        if not cell.radio.fractional_delay:
+            # Of two equally good starts, take the one that keeps the delays as they were.
             position = fit.with_whole_delays(position + np.clip(predicted - position, -0.2, 0.2), seen["position"])
         self._calm = self._calm + 1 if abs(position - predicted) < _SURPRISE else 0
         self._position, self.frequency = position, self._frequency(seen)

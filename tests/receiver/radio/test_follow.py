@@ -161,12 +161,20 @@ def test_it_coasts_through_silence(small):
 
 @pytest.mark.parametrize(("jump", "hz", "active"), [(8, 0, 10), (70, 0, 10), (165, 0, 2), (110, 900, 10)])
 def test_transmitters_that_start_again_elsewhere_are_found_and_never_reported_as_quiet(small, jump, hz, active):
-    pause = air(small, 3, 0)[: 360 + jump]
-    heard = air(small, 40, active)[: 40 * 180] + pause + air(small, 20, active, hz=hz)
+    pause = air(small, 4, 0)[: 360 + jump]
+    heard = air(small, 41, active)[: 40 * 180] + pause + air(small, 20, active, hz=hz)
     reports, events = run(small, chunked(heard.samples))
     assert story(events) == ["locked", "unlocked", "locked", "followed"]
     assert lost(reports) <= 5
     assert missed(small, reports, heard.sent) == 0
+
+
+@pytest.mark.parametrize("jump", [-8, 4])
+def test_a_jump_that_the_correlator_cannot_see_is_found_by_the_next_probe(small, jump):
+    heard = air(small, 41)[: 40 * 180] + air(small, 4, 0)[: 360 + jump] + air(small, 22, seed=2)
+    reports, _ = run(small, chunked(heard.samples))
+    assert missed(small, reports[42 + 16 :], heard.sent) == 0
+    assert lost(reports[42 + 16 :]) == 0
 
 
 @pytest.mark.parametrize(("slip", "told"), [(0, []), (50, ["unlocked", "locked"])])

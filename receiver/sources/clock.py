@@ -160,7 +160,8 @@ class Clock:
         if tolerance > 3 and "rough" not in self._said:
             self._said.add("rough")
             events.warning(
-                "the timestamps show a gap but not its exact size, so later blocks may be off their grid",
+                "the timestamps show a gap but not its exact size, so later blocks may be off their grid:"
+                " frame.follow finds it again",
                 samples=gap,
                 give_or_take=round(tolerance),
             )

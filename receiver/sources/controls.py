@@ -40,11 +40,11 @@ class Controls(ABC):
     settings: dict[str, Control]  # clock and time of a board; rate, frequency, agc, gain and antenna of a channel
 
     @abstractmethod
-    def sensor(self, name: str, board: int) -> str | None:
-        """A board's sensor as text, or None if it has none of this name. A flag is `true` or `false`."""
+    def sensor(self, name: str, board: int) -> str:
+        """A board's sensor as text, in which a flag is `true` or `false`. It may raise if there is none."""
 
     @abstractmethod
-    def channel_sensor(self, name: str, channel: int) -> str | None:
+    def channel_sensor(self, name: str, channel: int) -> str:
         """The same for a channel."""
 
     @abstractmethod
@@ -115,7 +115,7 @@ def read_back(controls: Controls, name: str, written: dict[int, Any]) -> None:
             return
 
 
-def check_lock(name: str, read: Callable[[str, int], str | None], numbers: Sequence[int]) -> None:
+def check_lock(name: str, read: Callable[[str, int], str], numbers: Sequence[int]) -> None:
     def unlocked() -> list[int]:
         return [number for number in numbers if optional(read, name, number) == "false"]
 

@@ -172,8 +172,9 @@ class GnuRadioSource(Source):
             )
         if size > self._row_bytes:
             self._time.say(
-                "the sink's vector is longer than the cell's antennas, and is read as several samples of each,"
-                " so an overflow's size is unsure: set its Vector Length to the antennas, or change format=",
+                "the sink's vector is longer than the cell's antennas, and is read as several samples of each."
+                " That is wrong if it holds more antennas or another type, and it blurs the size of an overflow:"
+                " set its Vector Length to the antennas, or change format=",
                 vector=size // self._sample_bytes,
                 antennas=self._cell.antennas,
             )

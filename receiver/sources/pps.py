@@ -14,6 +14,7 @@ from receiver.sources.controls import DRIVER_ERRORS, Controls, comes_true, optio
 TIME_OF_DAY_S = 10**9  # a clock beyond this was set by someone, and does not merely count from its opening
 _EDGE_S = 2.2  # within which a time that is set shows as the last edge's
 _TRIES = 2
+SHARE = "give all boards one PPS and 10 MHz, with clock=external&time=external"
 
 events = structlog.get_logger()
 
@@ -23,7 +24,7 @@ def set_time(controls: Controls, source: str | None, on_clock: bool) -> None:
     is_gps = source == "gpsdo"
     if not is_gps and (optional(controls.now_s) or 0) > TIME_OF_DAY_S and _boards_agree(controls):
         return
-    if is_gps and optional(controls.sensor, "gps_locked", 0) == "false":
+    if is_gps and any(optional(controls.sensor, "gps_locked", n) == "false" for n in range(controls.boards)):
         _complain("the GPS is not locked, so its time is not yet true: check its antenna, and wait", on_clock)
     try:
         controls.set_time_at_pps(0, waits=True)
@@ -38,7 +39,7 @@ def set_time(controls: Controls, source: str | None, on_clock: bool) -> None:
             "the radio did not take the time of day at a PPS edge, so grid=clock may change at a restart"
         )
     if not _boards_agree(controls):
-        events.warning("the boards' times differ: give all one PPS and 10 MHz, with clock=external&time=external")
+        events.warning(f"the boards' times differ: {SHARE}")
 
 
 def _complain(cause: str, is_fatal: bool) -> None:

@@ -18,7 +18,7 @@ from receiver.wire import address
 
 _SETTINGS = dict.fromkeys(("frequency", "gain", "channels", "antenna", "clock", "time")) | {"grid": GRIDS}
 _LEADS_S = (0.1, 0.4, 1.6)  # channels are aligned only if they all start at a time that is still to come
-_START_READS = 25  # of 0.1 s each, after which a start at a set time has failed
+_START_READS = 30  # of 0.1 s each, after which a start at a set time has failed
 _MOST_SILENT_READS = 100
 
 events = structlog.get_logger()
@@ -41,7 +41,7 @@ class RadioSource(Source):
         self.buffer = np.zeros((cell.antennas, min(max(round(cell.period), 256), 16384)), np.complex64)
         self.advice = "check its cable, clock and sample rate"  # if it falls silent
         self._count = self._silent_reads = self._failed_starts = 0
-        self._has_gap = False
+        self._has_gap = self._is_streaming = False
 
     def _for_each_channel(self, key: str) -> dict[int, Any]:
         texts = [text.strip() for text in self.settings[key].split(",")]
@@ -68,7 +68,7 @@ class RadioSource(Source):
             key: dict.fromkeys(boards, self.settings[key]) for key in ("clock", "time") if key in self.settings
         }
         written: dict[str, dict[int, Any]] = {key: write(controls, key, values) for key, values in wanted.items()}
-        if self.settings.get("clock", "internal") != "internal":
+        if self._reference(controls, "clock"):
             check_lock("ref_locked", controls.sensor, boards)
         self._set_rate(controls)
         if "gain" in self.wanted:  # AGC would override it. A radio that has none may refuse to turn it off
@@ -82,6 +82,13 @@ class RadioSource(Source):
             check_lock("lo_locked", controls.channel_sensor, self.channels)
         self._set_time(controls, has_pps)
 
+    def _reference(self, controls: Controls, key: str) -> str | None:
+        """Where the clock or the time comes from, unless from within. The device's arguments can choose it too."""
+        if asked := self.settings.get(key, "").lower():
+            return None if asked in ("internal", "none") else asked
+        actual = optional(controls.settings[key].read, 0)
+        return actual if actual in ("external", "gpsdo") else None
+
     def _set_rate(self, controls: Controls) -> None:
         if self.timeline.rate:
             write(controls, "rate", dict.fromkeys(self.channels, self.timeline.rate))
@@ -91,14 +98,12 @@ class RadioSource(Source):
             self.timeline.rate = rate
 
     def _set_time(self, controls: Controls, has_pps: bool) -> None:
-        source = None if self.settings.get("time") in ("internal", "none") else self.settings.get("time")
-        if has_pps and (source or controls.boards > 1):
+        source = self._reference(controls, "time") if has_pps else None
+        if controls.boards > 1 and not (source and self._reference(controls, "clock")):
+            events.warning(f"the boards keep their own times, so their samples will not align: {pps.SHARE}")
+        if source or controls.boards > 1:
             pps.set_time(controls, source, self.timeline.is_on_clock)
-        if (
-            self.timeline.is_on_clock
-            and not (has_pps and source)
-            and (optional(controls.now_s) or 0) < pps.TIME_OF_DAY_S
-        ):
+        if self.timeline.is_on_clock and not source and (optional(controls.now_s) or 0) < pps.TIME_OF_DAY_S:
             events.warning(
                 "the radio's time counts from its own start, so grid=clock will not survive a restart:"
                 " give it a PPS, with time=gpsdo or time=external"
@@ -110,8 +115,10 @@ class RadioSource(Source):
         return _LEADS_S[self._failed_starts] if self._failed_starts < len(_LEADS_S) else None
 
     def start_failed(self, for_good: bool = False) -> None:
-        """`for_good` says that a later time would not help."""
-        self._failed_starts = len(_LEADS_S) if for_good else self._failed_starts + 1
+        """`for_good` says that a later time would not help. A start that gave samples was early enough."""
+        if not self._is_streaming:
+            self._failed_starts = len(_LEADS_S) if for_good else self._failed_starts + 1
+        self._is_streaming = False
 
     @property
     def is_start_overdue(self) -> bool:
@@ -123,7 +130,7 @@ class RadioSource(Source):
         self._silent_reads = 0 if count else self._silent_reads + 1
         if count:
             self.timeline.add(self._count, self.buffer[:, :count].T.copy(), seconds, self._has_gap)
-            self._count, self._has_gap = self._count + count, False
+            self._count, self._has_gap, self._is_streaming = self._count + count, False, True
         elif self._silent_reads > _MOST_SILENT_READS:
             raise UserError(f"the radio has stopped delivering samples: {self.advice}")
         elif not then_gap:

@@ -1,5 +1,6 @@
 """Any radio with a SoapySDR driver."""
 
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -41,16 +42,11 @@ class _SoapyControls(Controls):
             "antenna": of_channel("Antenna", listed=True),
         }
 
-    def sensor(self, name: str, board: int) -> str | None:
-        return self._sensor(name)
+    def sensor(self, name: str, board: int) -> str:
+        return str(self._device.readSensor(name)).lower()
 
-    def channel_sensor(self, name: str, channel: int) -> str | None:
-        return self._sensor(name, self._rx, channel)
-
-    def _sensor(self, name: str, *where: int) -> str | None:
-        return (
-            str(self._device.readSensor(*where, name)).lower() if name in self._device.listSensors(*where) else None
-        )
+    def channel_sensor(self, name: str, channel: int) -> str:
+        return str(self._device.readSensor(self._rx, channel, name)).lower()
 
     def now_s(self) -> float:
         return float(self._device.getHardwareTime() / 1e9)
@@ -82,7 +78,10 @@ class SoapySource(RadioSource):
     def _start(self) -> None:
         soapy, device = self._soapy, self._device
         while self._starts_timed and self.lead_s is not None:
-            start_ns = device.getHardwareTime() + round(self.lead_s * 1e9)
+            sample_ns = 10**9 / Fraction(self.timeline.rate or 1)  # so as to start on the clock's grid of samples
+            start_ns = round(
+                math.ceil((device.getHardwareTime() + round(self.lead_s * 1e9)) / sample_ns) * sample_ns
+            )
             status = optional(device.activateStream, self._stream, soapy.SOAPY_SDR_HAS_TIME, start_ns)
             if status == 0:
                 return

@@ -13,6 +13,7 @@ from receiver.errors import UserError
 from receiver.framing import Chunk
 from receiver.sources.corrections import Correction
 from receiver.sources.pmt import Tag
+from receiver.sources.pps import TIME_OF_DAY_S
 from receiver.sources.timeline import Timeline, check_rate
 
 _WIDEST_SKEW_S = 0.25  # antennas whose times differ by more have unrelated clocks, and did not merely start apart
@@ -67,8 +68,15 @@ class TaggedTime:
                 self.say("an rx_time came with no rate to measure a gap by: set radio.sample_rate in the cell file")
             self._stamp = position, times[0][1]
             return
+        if self._timeline.is_on_clock and not self._timeline.has_time and times[0][1] < TIME_OF_DAY_S:
+            self.say(
+                "rx_time counts from the radio's own start, so grid=clock will not survive a restart of the"
+                " flowgraph: set the radio's time from GPS, on a PPS edge"
+            )
         elapsed = position / Fraction(rate)
-        self._zeros = self._each_antennas([(radio, seconds - elapsed) for radio, seconds in times])
+        before, self._zeros = self._zeros, self._each_antennas([(radio, time - elapsed) for radio, time in times])
+        if not before or any(abs(new - old) * rate > 0.5 for new, old in zip(self._zeros, before, strict=True)):
+            self._correction = None  # what it holds does not join on to what follows
         self._stamp = position, elapsed + self._bring_in_step(Fraction(rate))
         self._rounding = item_samples // 2 if position else 0
 
@@ -90,11 +98,11 @@ class TaggedTime:
 
     def _bring_in_step(self, rate: Fraction) -> Fraction:
         """Returns the time of position 0, which is the earliest antenna's."""
-        earliest, self._correction = min(self._zeros), None
+        earliest = min(self._zeros)
         if max(self._zeros) - earliest > _WIDEST_SKEW_S:
             self.say("rx_time differs between antennas, too far to mend: set all radios' times on one PPS edge")
             return self._zeros[0]
-        if any(skew := [round((zero - earliest) * rate) for zero in self._zeros]):
+        if not self._correction and any(skew := [round((zero - earliest) * rate) for zero in self._zeros]):
             self.say(
                 "rx_time differs between antennas, so they are moved into step: start all radios at one time",
                 samples=",".join(map(str, skew)),

@@ -140,7 +140,7 @@ class Timeline:
         elif follows_loss and self._has_begun:
             events.warning(
                 "a gap of unknown size, which no timestamp measures: blocks may be off their grid from here,"
-                " in a new stream"
+                " in a new stream: frame.follow finds it again"
             )
             self._begin()
         if stamp and self.rate and not self._clock:

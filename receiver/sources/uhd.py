@@ -1,5 +1,6 @@
 """Ettus USRPs, through UHD."""
 
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -7,11 +8,11 @@ import structlog
 
 from receiver.cell import Cell
 from receiver.framing import Chunk
+from receiver.sources import pps
 from receiver.sources.controls import DRIVER_ERRORS, Control, Controls, driver_errors, optional
 from receiver.sources.radio import RadioSource, binding
 
 _LONGEST_LEAD_S = 2.0
-_NOT_ALIGNED = "its channels' times differ: give all boards one PPS and 10 MHz, with clock=external&time=external"
 
 events = structlog.get_logger()
 
@@ -40,13 +41,11 @@ class _UhdControls(Controls):
             "antenna": control("rx_antenna", listed=True),
         }
 
-    def sensor(self, name: str, board: int) -> str | None:
-        has_it = name in self._usrp.get_mboard_sensor_names(board)
-        return _text(name, self._usrp.get_mboard_sensor(name, board)) if has_it else None
+    def sensor(self, name: str, board: int) -> str:
+        return _text(name, self._usrp.get_mboard_sensor(name, board))
 
-    def channel_sensor(self, name: str, channel: int) -> str | None:
-        has_it = name in self._usrp.get_rx_sensor_names(channel)
-        return _text(name, self._usrp.get_rx_sensor(name, channel)) if has_it else None
+    def channel_sensor(self, name: str, channel: int) -> str:
+        return _text(name, self._usrp.get_rx_sensor(name, channel))
 
     def now_s(self) -> float:
         return float(self._usrp.get_time_now().get_real_secs())
@@ -92,8 +91,9 @@ class UhdSource(RadioSource):
         types = self._uhd.types
         command = types.StreamCMD(types.StreamMode.start_cont)
         command.stream_now = self.lead_s is None and len(self.channels) == 1
-        lead_s = self.lead_s or _LONGEST_LEAD_S
-        command.time_spec = types.TimeSpec(self._usrp.get_time_now().get_real_secs() + lead_s)
+        start_s = self._usrp.get_time_now().get_real_secs() + (self.lead_s or _LONGEST_LEAD_S)
+        # UHD would start on any tick of its master clock. A whole second is on the clock's grid of samples.
+        command.time_spec = types.TimeSpec(float(math.ceil(start_s)) if self.timeline.is_on_clock else start_s)
         try:
             self._streamer.issue_stream_cmd(command)
         except DRIVER_ERRORS:
@@ -112,7 +112,7 @@ class UhdSource(RadioSource):
             if count and metadata.has_time_spec:
                 seconds = metadata.time_spec.get_full_secs() + Fraction(metadata.time_spec.get_frac_secs())
             if code == codes.alignment:
-                self.advice = _NOT_ALIGNED
+                self.advice = f"its channels' times differ: {pps.SHARE}"
             if code in (codes.late, codes.broken_chain, codes.alignment):
                 self._start_again(metadata.strerror())
             elif not count and self.is_start_overdue:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import struct
 import subprocess
 from pathlib import Path
@@ -178,7 +179,7 @@ def test_the_companion_flowgraph_compiles(tmp_path):
     system_module("gnuradio.zeromq", "gnuradio")
     command = [SYSTEM_PYTHON, "/usr/bin/grcc", "-o", tmp_path, HERE.parents[2] / "deploy/usrp_to_covrx.grc"]
     subprocess.run(command, check=True, env={"HOME": str(tmp_path), "PATH": "/usr/bin"})
-    assert (
-        "zeromq.pub_sink(gr.sizeof_gr_complex, antennas, endpoint, 100, True"
-        in (tmp_path / "usrp_to_covrx.py").read_text()
-    )
+    program = (tmp_path / "usrp_to_covrx.py").read_text()
+    assert "zeromq.pub_sink(gr.sizeof_gr_complex, antennas, endpoint, 100, True" in program
+    assert "set_time_unknown_pps" in program
+    assert re.findall(r'set_antenna\("(\w+)"', program) == ["RX1", "RX2", "RX1", "RX2"]

@@ -134,7 +134,8 @@ def sweep(
     false_alarm: Annotated[str | None, _axis("--false-alarm", help="The ceiling that is set.")] = None,
     interferer_db: Annotated[str | None, _axis("--interferer-db", help="The level of every --interferer.")] = None,
     methods: Annotated[
-        str | None, _axis("--methods", "--method", help="The receiver's methods, or paper, cs, sync and genie.")
+        str | None,
+        _axis("--methods", "--method", help="The receiver's; paper, cs, sync or genie; or your own FILE.py:NAME."),
     ] = None,
     estimate_noise: Annotated[
         bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")
@@ -172,6 +173,8 @@ def sweep(
         base = base.told(noise_power=None)
     usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
     points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
+    if paper and not methods:
+        points = command.applicable(points)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
     command.sweep(points, stopping, out, workers, scheduler)
 

@@ -33,13 +33,18 @@ class Frontend:
         if self.carrier_offset_hz and not cell.sample_rate:
             raise UserError("--carrier-offset-hz needs radio.sample_rate in the cell file")
 
+    def amplitudes(self, seed: int, antennas: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Of the signal and of the noise at each antenna, before its gain."""
+        is_alive = np.arange(antennas) != self.dead_antenna
+        return is_alive.astype(float), 10 ** (self.noise_spread_db * _array(seed, antennas)[1] / 20)
+
     def apply(self, signal: Samples, noise: Samples, cell: Cell, seed: int, mean_power: float) -> Samples:
         """Everything is in units of the noise."""
         if self == _IDEAL:
             return signal + noise
-        gain_order, noise_order, phases = _array(seed, cell.antennas)
-        is_alive = np.arange(cell.antennas) != self.dead_antenna
-        samples: Samples = signal * is_alive + noise * 10 ** (self.noise_spread_db * noise_order / 20)
+        gain_order, _, phases = _array(seed, cell.antennas)
+        of_signal, of_noise = self.amplitudes(seed, cell.antennas)
+        samples: Samples = signal * of_signal + noise * of_noise
         if self.dc_db is not None:
             samples += (
                 phases * (10 ** ((self.dc_db + cell.edge_snr_db) / 10) / cell.radio.samples_per_symbol) ** 0.5

@@ -51,8 +51,7 @@ def table(seed: int, channels: Channels | None, blocks: int, pool: Executor) -> 
     """Lines of Markdown, as they are measured."""
     rows = {
         name: [
-            pool.submit(run_batch, Point(scene, method, False), range(blocks), ())
-            for method in ("paper", "fast-bcd")
+            pool.submit(run_batch, Point(scene, method, False), range(blocks)) for method in ("paper", "fast-bcd")
         ]
         for name, scene in scenes(seed, channels).items()
     }

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from emulator.sweep import trials
 from emulator.sweep.journal import Journal
+from emulator.sweep.methods import method_of
 from emulator.sweep.plots import write_figures
 from emulator.sweep.results import Result, as_text, write_tables
 from emulator.sweep.run import run
@@ -16,17 +17,30 @@ from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
 
 
+def applicable(points: Sequence[Point]) -> list[Point]:
+    """Without the methods that refuse their scenes, where the user did not ask for those by name."""
+    refused = set()
+    for point in points:
+        try:
+            method_of(point).check(point)
+        except UserError as error:
+            if point.method not in refused:
+                progress.say(f"Leaving out {point.method}: {str(error).partition(':')[0]}")
+            refused.add(point.method)
+    return [point for point in points if point.method not in refused]
+
+
 def sweep(
     points: Sequence[Point], stopping: Stopping, out: Path, workers: int | None, scheduler: str | None
 ) -> None:
     for point in points:
-        trials.check(point)
+        method_of(point).check(point)
     journal = Journal(out)
     try:
         if not scheduler:  # here, so that the workers do not each compile the same kernels
             with on_compile(lambda: progress.say(COMPILING)):
                 for point in {point.method: point for point in points}.values():
-                    trials.run_batch(point, range(1), (4.0, 1.0))
+                    trials.run_batch(point, range(1))
         with executor(workers, scheduler, progress.say) as pool, progress.bar("Sweeping") as update:
             tallies = run(points, stopping, journal, pool, update)
     except KeyboardInterrupt:

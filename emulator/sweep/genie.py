@@ -1,50 +1,104 @@
-"""The bound: a test for each device that is told its power, and the true state of every other device."""
+"""The bound: a test for each device that is told everything about a block but that device's own state.
+
+It knows every device's power, the activity and delay of all the others, the radio's faults, and each sample of
+interference. What is left to tell apart are two Gaussian laws, so the likelihood ratio is the best test there is.
+"""
+
+from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special
+from numpy.typing import NDArray
+from scipy import linalg, optimize, special
 
-from emulator.propagation import Samples
-from emulator.scene import Truth
-from receiver.cell import Cell
-from receiver.detection.kernels.algebra import Integers, Reals
-from receiver.detection.problem import Atoms
+from emulator.frontend import Frontend
+from emulator.scene import Scene, Truth
+from emulator.waveform import Samples
+from receiver.errors import UserError
+
+Reals = NDArray[np.float64]
 
 
-def margins(cell: Cell, block: Samples, truth: Truth, false_alarm: float) -> tuple[Reals, Integers]:
-    """Each device's log-likelihood ratio at its best delay, less the line that gives `false_alarm`, and that delay.
+def check(scene: Scene) -> None:
+    """Refuse a scene in which the two laws are not those of `margins`, for there a detector could do better."""
+    propagation = scene.propagation
+    if scene.true_cell.radio.is_off_grid:
+        raise UserError("the genie method knows only whole delays and no frequency offsets: leave it out")
+    if propagation.channels or not propagation.is_block_fading:
+        raise UserError(
+            "the genie method is a bound only in flat Rayleigh fading that stands still: leave it out,"
+            " or leave out --channels, --profile, --doppler-hz, --rician-db and --phase-noise-hz"
+        )
+    if scene.cell.antennas == 1 and scene.frontend.dead_antenna is not None:
+        raise UserError("the genie method has nothing to hear where the only antenna is dead: leave it out")
 
-    `block` is in units of the noise. A silent device is tested at its known level, or else the edge's.
+
+def informed(scene: Scene) -> Scene:
+    """The same devices, channels and noise, without all that the genie knows and so can undo."""
+    cell = scene.true_cell.replace(detector={"false_alarm": scene.cell.detector.ceiling}, radio={"shift_hz": 0.0})
+    frontend = Frontend(noise_spread_db=scene.frontend.noise_spread_db, dead_antenna=scene.frontend.dead_antenna)
+    return replace(scene, cell=cell, air=None, frontend=frontend, interferers=())
+
+
+def margins(scene: Scene, block: Samples, truth: Truth) -> tuple[Reals, NDArray[np.int64]]:
+    """Each device's log-likelihood ratio at its best delay, less the threshold for the ceiling, and that delay.
+
+    The block is one of an `informed` scene. Its column m has the covariance Σₘ = I + gₘ·Σₖ γₖ·sₖ·sₖᴴ, over the
+    active devices k. With q = sᴴΣₘ⁻¹s and v = sᴴΣₘ⁻¹yₘ, both taken without the device under test, and its SNR
+    x = gₘγq, the ratio is the sum over the columns of (|v|²/q)·x/(1 + x) - ln(1 + x).
     """
-    atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double.atoms)
-    power = np.full((cell.devices, 1), 10 ** (cell.edge_snr_db / 10))
-    if cell.levels_db is not None:
-        power[:, 0] = 10 ** (cell.levels_db / 10)
-    power[truth.devices, 0] = true_power = 10 ** (truth.snr_db / 10)
-    sent = atoms[truth.devices, truth.delays]
-    inverse = np.linalg.inv(np.eye(cell.block_length) + (sent.T * true_power) @ sent.conj())
-    flat = atoms.reshape(-1, cell.block_length).conj() @ inverse
-    responses, v = flat.reshape(atoms.shape), (flat @ block).reshape(*atoms.shape[:2], -1)
-    q = np.einsum("ndr,ndr->nd", responses, atoms).real
+    cell, active = scene.cell, truth.devices
+    columns, gains = _independent_columns(scene, block)
+    power = 10 ** (scene.levels_db / 10)
+    shifts = [np.pad(cell.preambles, ((0, 0), (d, cell.max_delay - d))) for d in range(cell.max_delay + 1)]
+    atoms = np.stack(shifts, axis=1)
+    sent = atoms[active, truth.delays]
 
-    # Take each active device's own term out of Σ.
-    c = np.einsum("kdr,kr->kd", responses[truth.devices], sent)
-    weight = (true_power / (1 - true_power * q[truth.devices, truth.delays]))[:, None]
-    q[truth.devices] += weight * np.abs(c) ** 2
-    v[truth.devices] += (weight * c)[:, :, None] * v[truth.devices, truth.delays][:, None]
+    # Every Σₘ is diagonal in the eigenvectors of the devices' covariance.
+    values, vectors = np.linalg.eigh((sent.T * power[active]) @ sent.conj())
+    inverses = 1 / (1 + np.outer(values.clip(0), gains))
+    rotated = (atoms.reshape(-1, cell.block_length).conj() @ vectors).reshape(atoms.shape)
+    q, v = np.abs(rotated) ** 2 @ inverses, rotated @ (inverses * (vectors.conj().T @ columns))
 
-    # For a silent device x = ‖v‖²/q follows Gamma(M), so the line's false-alarm rate is known.
-    x, slope, cost = (
-        np.sum(np.abs(v) ** 2, axis=2) / q,
-        1 - 1 / (1 + power * q),
-        cell.antennas * np.log1p(power * q),
+    # Take each active device's own term out of Σₘ, by Sherman and Morrison's formula.
+    c, own_power = (
+        (rotated[active] * rotated[active, truth.delays, None].conj()) @ inverses,
+        power[active, None] * gains,
     )
-    silent = np.setdiff1d(np.arange(cell.devices), truth.devices)
-    tested = silent if len(silent) else truth.devices
+    weight = (own_power / (1 - own_power * q[active, truth.delays]))[:, None]
+    q[active] += weight * np.abs(c) ** 2
+    v[active] += weight * c * v[active, truth.delays, None]
 
-    def excess(line: float) -> float:
-        tails = special.gammaincc(cell.antennas, np.maximum(line + cost[tested], 0) / slope[tested])
+    snr = power[:, None, None] * gains * q
+    slopes, cost = snr / (1 + snr), np.log1p(snr).sum(axis=2)
+    ratios = np.sum(slopes * np.abs(v) ** 2 / q, axis=2) - cost
+    silent = np.setdiff1d(np.arange(cell.devices), active)
+    tested = silent if len(silent) else active
+    return ratios.max(axis=1) - _threshold(slopes[tested], cost[tested], cell.detector.ceiling), ratios.argmax(
+        axis=1
+    )
+
+
+def _independent_columns(scene: Scene, block: Samples) -> tuple[Samples, Reals]:
+    """The block's antennas, mixed so that each column fades on its own in noise of power 1; and each one's gain."""
+    heard, noise = scene.frontend.amplitudes(scene.seed, scene.cell.antennas)
+    correlation = linalg.toeplitz(scene.propagation.correlation ** np.arange(scene.cell.antennas))
+    gains, mixing = np.linalg.eigh(correlation * np.outer(heard / noise, heard / noise))
+    return block / (noise * scene.noise_power**0.5) @ mixing, gains.clip(0)
+
+
+def _threshold(slopes: Reals, cost: Reals, false_alarm: float) -> float:
+    """The ratio that a silent device reaches, at any of its delays, with this probability on average.
+
+    Its |v|²/q are independent exponentials, and their weighted sum is taken to follow the shifted gamma law with
+    the same three moments. That is exact where the antennas are alike.
+    """
+    first, second, third = (np.sum(slopes**order, axis=2) for order in (1, 2, 3))
+    scale = third / second
+    shape = second / scale**2
+    least = first - shape * scale - cost
+
+    def excess(threshold: float) -> float:
+        tails = special.gammaincc(shape, np.maximum(threshold - least, 0) / scale)
         return float(tails.sum(axis=1).mean()) - false_alarm
 
-    line = optimize.brentq(excess, -cost.max(), 10 - np.log(false_alarm / q.shape[1]), xtol=1e-3)
-    ratios = slope * x - cost
-    return ratios.max(axis=1) - line, ratios.argmax(axis=1)
+    return float(optimize.brentq(excess, least.min(), 10 - np.log(false_alarm / cost.shape[1]), xtol=1e-6))

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from emulator.scoring import Errors
+from emulator.sweep.methods import Tuning
 from emulator.sweep.study import Point
-from emulator.sweep.trials import Batch, Tuning
+from emulator.sweep.trials import Batch
 from receiver.errors import UserError
 
 

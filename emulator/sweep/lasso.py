@@ -5,78 +5,63 @@ threshold, so `tune` picks both in the baseline's favour.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from emulator.propagation import Samples
-from emulator.scene import Truth
-from receiver.cell import Cell
-from receiver.detection.kernels.algebra import Integers, Matrix, Reals, add_row, energy, matrix, product
-from receiver.detection.kernels.jit import kernel
-from receiver.detection.problem import Atoms
+from emulator.waveform import Samples
 
-# ρ in units of √(L·M)·σ, which is how large ‖z‖ is for noise alone.
+Reals = NDArray[np.float64]
+
+# ρ in units of √(L·M)·σ, which is how large ‖aᴴY‖ is for an atom a and noise alone.
 _PENALTIES = 2 ** np.arange(4.0, -2.6, -0.5)
+_THRESHOLDS = np.geomspace(1e-7, 1, 281)  # as shares of the edge device's power
+_TOLERANCE, _MOST_ITERATIONS = 1e-4, 1000
+_STIFFNESS, _RELAXATION = 5.0, 1.7  # of ADMM. They set how soon it converges, and not to what
 
 
-def powers(cell: Cell, block: Samples, penalty: float) -> tuple[Reals, Integers]:
-    """Each device's strongest row power ‖x‖²/M, over the noise power, and that row's delay."""
-    atoms = Atoms(cell.preambles, cell.max_delay)
-    rho = penalty * math.sqrt(cell.length * cell.antennas)
-    rows = solve(atoms.double.atoms, atoms.energy, np.ascontiguousarray(block), rho)
-    power = np.mean(np.abs(rows) ** 2, axis=1).reshape(cell.devices, -1)
-    return power.max(axis=1), power.argmax(axis=1)
+def group_lasso(problem: Any, penalty: float) -> Reals:
+    """A method like a user's own: the power ‖x‖²/M of each device at each delay."""
+    (devices, delays, rows), antennas = problem.atoms.shape, problem.samples.shape[1]
+    rho = penalty * math.sqrt(problem.cell.length * antennas * problem.noise_power)
+    channels = solve(problem.atoms.reshape(-1, rows).T, problem.samples, rho)
+    return np.asarray(np.mean(np.abs(channels) ** 2, axis=1)).reshape(devices, delays)
 
 
-def tune(trials: Sequence[tuple[Cell, Samples, Truth]]) -> tuple[float, float]:
-    """The penalty and the threshold that give the least miss rate plus false-alarm rate on these blocks."""
+def solve(atoms: Samples, samples: Samples, rho: float) -> Samples:
+    """X for the columns A of `atoms`, by ADMM: a ridge regression and a shrinking of rows take turns."""
+    (rows, count), gram = atoms.shape, atoms @ atoms.conj().T
+    ridge = _STIFFNESS * rho * math.sqrt(np.trace(gram).real * rows / count) / np.linalg.norm(samples)
+    regression = atoms.conj().T @ np.linalg.inv(gram + ridge * np.eye(rows))
+    sparse = dual = np.zeros((count, samples.shape[1]), complex)
+    for _ in range(_MOST_ITERATIONS):
+        centre = sparse - dual
+        fitted = centre + regression @ (samples - atoms @ centre)
+        target = dual + sparse + _RELAXATION * (fitted - sparse)
+        norms = np.maximum(np.linalg.norm(target, axis=1, keepdims=True), rho / ridge)
+        dual = target * (rho / ridge / norms)
+        before, sparse = sparse, target - dual
+        if np.linalg.norm(fitted - before) <= _TOLERANCE * np.linalg.norm(target):
+            break
+    return sparse
+
+
+def tune(margins: Callable[[float], tuple[Reals, Reals]]) -> tuple[float, float]:
+    """The penalty, and the threshold as a share of the edge's power, with the least miss plus false-alarm rate.
+
+    For a penalty, `margins` gives ln(power/the edge's) of the active devices, -∞ where the delay is wrong, and of
+    the silent ones.
+    """
     best = (math.inf, 1.0, 1.0)
     for penalty in _PENALTIES:
-        right, silent = [], []
-        for cell, block, truth in trials:
-            power, delay = powers(cell, block, penalty)
-            right.append(power[truth.devices] * (delay[truth.devices] == truth.delays))
-            silent.append(np.delete(power, truth.devices))
-        hits, phantoms = np.sort(np.concatenate(right)), np.sort(np.concatenate(silent))
-        thresholds = np.geomspace(1e-7, 1, 281) * 10 ** (trials[0][0].edge_snr_db / 10)
-        cost = np.searchsorted(hits, thresholds) / max(len(hits), 1)
-        cost = cost + (len(phantoms) - np.searchsorted(phantoms, thresholds)) / max(len(phantoms), 1)
-        equals = thresholds[cost == cost.min()]
+        active, silent = (np.sort(each) for each in margins(float(penalty)))
+        cost = np.searchsorted(active, np.log(_THRESHOLDS)) / max(len(active), 1)
+        cost = cost + (len(silent) - np.searchsorted(silent, np.log(_THRESHOLDS))) / max(len(silent), 1)
+        equals = _THRESHOLDS[cost == cost.min()]
         if cost.min() < best[0]:
             best = cost.min(), float(penalty), float(equals[len(equals) // 2])
-        elif best[0] < 1 and penalty < best[1] / 1.9:  # two steps past the best, and small penalties are slow
+        elif best[0] < 1 and penalty < best[1] / 1.9:  # two steps past the best
             break
     return best[1:]
-
-
-@kernel
-def solve(atoms: Matrix, energies: Reals, block: Matrix, rho: float) -> Matrix:
-    """X, row by row: x = max(0, 1 - ρ/‖z‖)·z/‖a‖², with z = aᴴ(residual + a·x)."""
-    devices, delays, length = atoms.shape
-    antennas = block.shape[1]
-    residual, rows = matrix(length, antennas, block), matrix(devices * delays, antennas, block)
-    z = matrix(delays, antennas, block)
-    for i in range(length):
-        for m in range(antennas):
-            residual[i, m] = block[i, m]
-    for _ in range(1000):
-        moved = total = 0.0
-        for n in range(devices):
-            stale = True
-            for d in range(delays):
-                if stale:
-                    product(atoms[n].T, residual, z, False)
-                row = n * delays + d
-                add_row(z, d, energies[n], rows, row)
-                shrink = max(0.0, 1 - rho / math.sqrt(energy(z, d, 0))) / energies[n]
-                stale = shrink > 0 or energy(rows, row, 0) > 0
-                if stale:
-                    for m in range(antennas):
-                        z[d, m], rows[row, m] = rows[row, m] - shrink * z[d, m], shrink * z[d, m]
-                    for i in range(length):
-                        add_row(residual, i, atoms[n, d, i].conjugate(), z, d)
-                    moved, total = moved + energy(z, d, 0), total + energy(rows, row, 0)
-        if moved <= 1e-6 * total:
-            break
-    return rows

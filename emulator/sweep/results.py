@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from emulator.scoring import Rate, rates
+from emulator.sweep.methods import Reals, Tuning
 from emulator.sweep.run import Tally
 from emulator.sweep.study import Point
-from emulator.sweep.trials import Tuning
-from receiver.detection.kernels.algebra import Reals
 
 _EQUAL_FALSE_ALARMS = ("1e-2", "1e-3")
 

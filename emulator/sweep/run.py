@@ -12,6 +12,7 @@ from typing import Any
 
 from emulator.sweep import trials
 from emulator.sweep.journal import Journal
+from emulator.sweep.methods import method_of
 from emulator.sweep.study import Point, Stopping
 from emulator.sweep.trials import Batch
 
@@ -71,7 +72,7 @@ def run(
         running: dict[Future[Any], tuple[Tally, range | None]] = {}
         for tally in tallies:
             point, tuning = tally.point, journal.tuning(tally.point)
-            if point.method == "cs" and not tuning:
+            if method_of(point).tune and not tuning:
                 running[executor.submit(trials.tune, point)] = tally, None
                 continue
             for numbers in tally.batches_until(min(tally.needed(), 4 * tally.blocks + 1)):

@@ -3,12 +3,12 @@
 import hashlib
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from importlib import metadata
 from typing import Any
 
 from emulator.scene import Scene, usual_load
+from emulator.sweep.code import Code
 from receiver.errors import UserError
 
 # What can be swept: the column in results.csv, and its label in a plot.
@@ -33,6 +33,7 @@ class Point:
     scene: Scene
     method: str
     paper: bool
+    code: Code = field(default_factory=Code)
 
     @property
     def coordinates(self) -> dict[str, float]:
@@ -59,7 +60,6 @@ class Point:
                 cell.fingerprint,
                 self.scene.air and (self.scene.air.settings.model_dump(), self.scene.air.fingerprint),
                 self.scene.levels_db.tolist(),
-                metadata.version("covrx"),
             )
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -78,7 +78,7 @@ def grid(
     base: Scene, axes: Mapping[str, Sequence[Any]], methods: Sequence[str], *, paper: bool = False
 ) -> list[Point]:
     """Every combination. Unless `active` is an axis, each cell has its usual load."""
-    points = []
+    points, codes = [], {method: Code.of(method) for method in methods}
     for values in itertools.product(*axes.values()):
         keys = dict(zip(axes, values, strict=True))
         active, scene = keys.pop("active", None), replace(base, active=0)
@@ -96,5 +96,5 @@ def grid(
             keys["frame"] = {"period": None}
         scene = scene.varied(**keys)
         scene = replace(scene, active=usual_load(scene.cell) if active is None else active)
-        points += [Point(scene, method, paper) for method in methods]
+        points += [Point(scene, method, paper, code) for method, code in codes.items()]
     return points

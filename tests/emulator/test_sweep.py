@@ -1,6 +1,7 @@
 import csv
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from emulator.propagation import gaussian
 from emulator.scene import Scene
 from emulator.sweep import lasso, trials
 from emulator.sweep.journal import Journal
+from emulator.sweep.methods import method_of
 from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping, grid
-from receiver.detection.problem import Atoms
 from tests.processes import eventually
 
 # A small cell at a low SNR, so that every point has errors to count.
@@ -57,8 +58,8 @@ def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path
 
 def test_the_lasso_meets_its_optimality_conditions():
     rng = np.random.default_rng(0)
-    atoms, block, rho = Atoms(gaussian(rng, 12, 20), 2), gaussian(rng, 22, 5), 9.0
-    rows, a = lasso.solve(atoms.double.atoms, atoms.energy, block, rho), atoms.double.atoms.reshape(36, 22).T
+    a, block, rho = gaussian(rng, 22, 36), gaussian(rng, 22, 5), 9.0
+    rows = lasso.solve(a, block, rho)
     gradient, norms = a.conj().T @ (block - a @ rows), np.linalg.norm(rows, axis=1)
     assert 5 < np.count_nonzero(norms) < 36
     assert np.allclose(gradient[norms > 0], rho * rows[norms > 0] / norms[norms > 0, None], atol=0.02)
@@ -67,10 +68,19 @@ def test_the_lasso_meets_its_optimality_conditions():
 
 def test_tuning_uses_no_measured_block(cell, monkeypatch):
     point, seen = Point(Scene(cell, 5, 0), "cs", paper=False), []
-    monkeypatch.setattr(lasso, "tune", lambda given: seen.extend(tuple(truth.devices) for *_, truth in given))
+    spy = replace(method_of(point), tune=lambda given: seen.extend(tuple(each.truth.devices) for each in given))
+    monkeypatch.setattr(trials, "method_of", lambda _: spy)
     trials.tune(point)
     assert len(seen) == 40
     assert not set(seen) & {tuple(point.scene.draw(n)[1].devices) for n in range(40)}
+
+
+def test_cs_finds_devices_whose_delays_are_fractional(cell, tmp_path):
+    """125 active devices and 625 silent. Tuned on delays that had to be equal, it missed them all."""
+    point = Point(Scene(cell.replace(antennas=8, radio={"fractional_delay": True}), 5, 0), "cs", paper=False)
+    (result,) = sweep([point], Stopping(25, 25, 1), tmp_path)
+    assert result.miss.value < 0.1
+    assert result.false_alarm.value < 0.1
 
 
 def test_a_point_stops_at_its_errors_or_its_cap_with_any_number_of_workers(cell, tmp_path):

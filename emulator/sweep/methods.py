@@ -1,0 +1,158 @@
+"""What a sweep can compare: the receiver's methods, the baselines and a user's own, all in one form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.scene import Scene, Truth, ideal_cell
+from emulator.sweep import genie, lasso
+from emulator.sweep.study import Point
+from emulator.waveform import Samples
+from receiver.detection import Detector
+from receiver.detection.methods import METHODS
+from receiver.errors import UserError
+
+Reals = NDArray[np.float64]
+Tuning = tuple[float, ...]
+
+_BCD_THRESHOLD, _CDE_THRESHOLD = 0.12, 0.1  # the paper's, as shares of the edge device's power
+
+
+class Trial(NamedTuple):
+    """One block. Only the genie, and the scoring, may look at its truth."""
+
+    scene: Scene
+    block: Samples
+    truth: Truth
+
+
+class Verdict(NamedTuple):
+    """What a method makes of each device in a block."""
+
+    margins: Reals  # declared from 0 up
+    delays: NDArray[Any]
+    saturated: bool = False
+
+    def split(self, truth: Truth) -> tuple[Reals, Reals]:
+        """The margins of the active devices, which are -∞ where the delay is wrong, and those of the silent."""
+        is_right = np.abs(self.delays[truth.devices] - truth.delays) < truth.right_within
+        return np.where(is_right, self.margins[truth.devices], -np.inf), np.delete(self.margins, truth.devices)
+
+
+Judge = Callable[[Trial], Verdict]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A row of the table."""
+
+    judge: Callable[[Point, Tuning], Judge]
+    check: Callable[[Point], None] = lambda _: None  # raises UserError where the method does not apply
+    scene: Callable[[Scene], Scene] = lambda scene: scene  # whose blocks it is given
+    tune: Callable[[Sequence[Trial]], Tuning] | None = None  # its settings, from blocks that are not measured
+
+
+def method_of(point: Point) -> Method:
+    if point.code.entry:
+        return _of_the_receiver(point.code.load(point.method))
+    if point.method not in (table := _table()):
+        raise UserError(
+            f"there is no method {point.method!r}: choose from {', '.join(table)}, or give your own as FILE.py:NAME"
+        )
+    return table[point.method]
+
+
+@lru_cache(1)
+def _table() -> dict[str, Method]:
+    cde = _of_the_receiver("cde", _CDE_THRESHOLD)
+    return {name: _of_the_receiver(name) for name in METHODS} | {
+        "bcd": _of_the_receiver("bcd", _BCD_THRESHOLD),
+        "cde": cde,
+        "paper": Method(_as_in_the_paper, _check_paper),
+        "cs": Method(_compressed_sensing, tune=_tune_compressed_sensing),
+        "sync": Method(cde.judge, _check_synchronous, _synchronous),
+        "genie": Method(_genie, lambda point: genie.check(point.scene), genie.informed),
+    }
+
+
+def _of_the_receiver(method: Any, paper_threshold: float | None = None) -> Method:
+    """With the cell's rule, unless the paper is being reproduced and has a threshold for it."""
+    return Method(lambda point, _: _detecting(method, paper_threshold if point.paper else None))
+
+
+def _detecting(method: Any, threshold: float | None) -> Judge:
+    detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
+
+    def judge(trial: Trial) -> Verdict:
+        found = detector(trial.scene.cell).detect(trial.block)
+        return Verdict(found.margins, found.best_delays, found.saturated)
+
+    return judge
+
+
+def _genie(_: Point, __: Tuning) -> Judge:
+    return lambda trial: Verdict(*genie.margins(*trial))
+
+
+def _lasso(penalty: float, threshold: float) -> Judge:
+    def judge(trial: Trial) -> Verdict:
+        cell, noise = trial.scene.cell, trial.scene.noise_power
+        shifts = [np.pad(cell.preambles, ((0, 0), (d, cell.max_delay - d))) for d in range(cell.max_delay + 1)]
+        problem = SimpleNamespace(samples=trial.block, atoms=np.stack(shifts, 1), noise_power=noise, cell=cell)
+        powers = partial(lasso.group_lasso, penalty=penalty)(problem) / (noise * 10 ** (cell.edge_snr_db / 10))
+        with np.errstate(divide="ignore"):
+            return Verdict(np.log(powers.max(axis=1) / threshold), powers.argmax(axis=1))
+
+    return judge
+
+
+def _compressed_sensing(point: Point, tuning: Tuning) -> Judge:
+    penalty, snr = tuning or (1.0, 1.0)
+    return _lasso(penalty, snr / 10 ** (point.scene.cell.edge_snr_db / 10))
+
+
+def _tune_compressed_sensing(trials: Sequence[Trial]) -> Tuning:
+    """The penalty, and the threshold over the noise power."""
+
+    def margins(penalty: float) -> tuple[Reals, Reals]:
+        judge = _lasso(penalty, 1.0)
+        active, silent = zip(*(judge(trial).split(trial.truth) for trial in trials), strict=True)
+        return np.concatenate(active), np.concatenate(silent)
+
+    penalty, threshold = lasso.tune(margins)
+    return penalty, threshold * 10 ** (trials[0].scene.cell.edge_snr_db / 10)
+
+
+def _as_in_the_paper(point: Point, _: Tuning) -> Judge:
+    """Its BCD, threshold and known noise, behind the matched filter, and blind to the rest of `[radio]`."""
+    ideal = ideal_cell(point.scene.cell).replace(noise_power=point.scene.noise_power)
+    detector = Detector(ideal, method="bcd", threshold=_BCD_THRESHOLD)
+
+    def judge(trial: Trial) -> Verdict:
+        found = detector.detect_covariance(trial.block @ trial.block.conj().T / ideal.antennas)
+        return Verdict(found.margins, found.best_delays)
+
+    return judge
+
+
+def _check_paper(point: Point) -> None:
+    if point.paper:
+        raise UserError("with --paper, bcd is the paper's detector: leave out the method paper")
+
+
+def _synchronous(scene: Scene) -> Scene:
+    """No delays, and preambles that fill the block."""
+    return scene.varied(max_delay=0, preambles={"length": scene.cell.block_length})
+
+
+def _check_synchronous(point: Point) -> None:
+    cells = point.scene.cell, point.scene.true_cell
+    if any(cell.radio.is_off_grid for cell in cells):
+        raise UserError("the sync method knows only whole delays and no frequency offsets: leave it out")
+    if any(cell.settings.preambles is None for cell in cells):
+        raise UserError("the sync method needs longer preambles than the file holds: use a seed")

@@ -16,7 +16,6 @@ _LONGEST_STEP_S = 1.0  # a longer pause between chunks is a silence, which has a
 _DUE_PERIODS = 3
 _WHY_LOST = {
     "incomplete": "every block has a gap: check the link, and the sender's indices or timestamps",
-    "unlocked": "no block grid is found in them: if devices are sending, run `covrx align` on a recording",
     "invalid": "every block holds NaN, infinity or only zeros: check the radio, and the format of its samples",
     "unlocked": NOT_FOUND,
 }

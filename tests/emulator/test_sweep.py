@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+from emulator.interference import Interferer
 from emulator.propagation import gaussian
 from emulator.scene import Scene
 from emulator.sweep import lasso, trials
 from emulator.sweep.journal import Journal
 from emulator.sweep.methods import method_of
+from emulator.sweep.plots import write_figures
 from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping, grid
@@ -116,6 +119,19 @@ def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
         assert float(row["miss_low"]) <= float(row["miss_rate"]) < min(float(row["miss_high"]), 0.2)
     for name in ("miss", "false_alarm", "tradeoff"):
         assert (tmp_path / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_misses_are_plotted_against_the_interferers_level(cell, tmp_path, monkeypatch):
+    panels = {}
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: panels.update({path.stem: figure.axes}))
+    scene = Scene(cell, 0, 0, interferers=(Interferer("noise"),))
+    points = grid(scene, {"active": [5], "interferer_db": [-10, 40]}, ["bcd", "fast-bcd", "paper"])
+    results = sweep(points, Stopping(4, 4, 1), tmp_path)
+    write_figures(results, tmp_path)
+    (panel,) = panels["miss"]
+    assert panel.get_xlabel() == "Interferer's level over the noise, dB"
+    assert panel.get_xticks().tolist() == [-10, 40]
+    assert results[0].miss.value == 0 < results[3].miss.value
 
 
 def test_mistakes_get_one_line(start):

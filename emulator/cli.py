@@ -135,7 +135,7 @@ def sweep(
     interferer_db: Annotated[str | None, _axis("--interferer-db", help="The level of every --interferer.")] = None,
     methods: Annotated[
         str | None,
-        _axis("--methods", "--method", help="The receiver's; paper, cs, sync or genie; or your own FILE.py:NAME."),
+        _axis("--methods", "--method", help="The receiver's; paper, cs, sync, genie, correlator; or FILE.py:NAME."),
     ] = None,
     estimate_noise: Annotated[
         bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")

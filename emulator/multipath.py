@@ -52,6 +52,11 @@ class Multipath:
         return np.asarray(delays - delays @ self._scattered_powers)
 
     @property
+    def spread_s(self) -> float:
+        """The RMS delay spread."""
+        return math.sqrt(self.delays_s**2 @ self._scattered_powers + self.delays_s[0] ** 2 * self._direct_power)
+
+    @property
     def _direct_power(self) -> float:
         return 0.0 if self.rician_db is None else 1 / (1 + math.pow(10, -self.rician_db / 10))
 

@@ -42,7 +42,10 @@ class SceneOptions:
     ] = None
     preset: Annotated[
         str | None,
-        _cell(metavar="NAME", help="sdr: a real radio's cell and faults, which other options override."),
+        _cell(
+            metavar="NAME",
+            help="sdr: a real radio's cell and faults, which other options override. prach: a 5G cell.",
+        ),
     ] = None
     seed: Annotated[int, _cell(min=0, help="Of activity, delays, channels, interference and noise.")] = 0
     random_load: Annotated[

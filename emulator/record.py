@@ -16,8 +16,6 @@ from receiver.service.recorder import Recorder, annotation, start_of, write_meta
 
 def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, float], None]) -> Path:
     """Returns the metadata's path."""
-    carrier_hz = scene.frontend.carrier_offset_hz + scene.cell.radio.shift_hz
-    scene = replace(scene, frontend=replace(scene.frontend, carrier_offset_hz=carrier_hz))
     try:
         with closing(Recorder(name, scene.cell, dated=False)) as recorder:
             for chunk in chunks(scene, "recording", blocks):

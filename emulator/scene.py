@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator import cyclic
 from emulator.frontend import Frontend
 from emulator.interference import Interferer
 from emulator.propagation import Propagation, Samples, gaussian
@@ -19,6 +20,7 @@ from receiver.framing import matched
 
 RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
 _RIGHT_WITHIN_MULTIPATH = 1.0
+_PRACH_LOAD = 4
 _LEVELLING_BLOCKS = 32  # over which the interferers' power is taken, to set the full scale
 
 
@@ -91,16 +93,19 @@ class Scene:
         channels = self.propagation.fading(rng, count, cell.antennas) * 10 ** (snr_db[:, None] / 20)
         hz = rng.uniform(-most_hz, most_hz, count) if most_hz else None
         right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.profile else RIGHT_WITHIN
+        if cell.prach:
+            delays = cyclic.within_zone(cell, self.propagation.multipath, delays)
+            right_within = cyclic.timing_tolerance(cell, self.propagation.multipath)
         return Truth(devices, delays, snr_db, hz, channels, right_within, number)
 
     def signal(self, truth: Truth, start: float) -> tuple[int, Samples]:
         """What the antennas hear of the devices of a block that starts at this index; after its first index."""
         cell, frontend, propagation = self.true_cell, self.frontend, self.propagation
         hz = np.zeros(len(truth.devices)) if truth.frequency_offsets_hz is None else truth.frequency_offsets_hz
-        frequencies = (hz + frontend.carrier_offset_hz) / cell.radio.symbol_rate
+        frequencies = (hz + frontend.carrier_offset_hz + cell.radio.shift_hz) / cell.radio.symbol_rate
         # At one sample a symbol the pulse aliases, so taps between samples need it at twice that rate.
         fine = 2 if propagation.profile and cell.radio.samples_per_symbol == 1 else 1
-        first, sent = burst(
+        first, sent = (cyclic.burst if cell.cycle.cyclic else burst)(
             cell, cell.preambles[truth.devices], truth.delays, frequencies, start, frontend.pace, fine
         )
         if propagation.is_block_fading:
@@ -141,7 +146,7 @@ class Scene:
     def _blocks_overlap(self) -> bool:
         """Whether a block as the receiver frames it holds something of its neighbours."""
         air = self.true_cell
-        is_near = air.period < (air.block_length + 2 * TAIL) * air.radio.samples_per_symbol
+        is_near = air.period < air.block_samples + (2 * TAIL + 1) * air.radio.samples_per_symbol - 1
         has_tails = air.radio.samples_per_symbol > 1 or air.radio.fractional_delay or bool(self.propagation.profile)
         return (is_near and has_tails) or self.cell.block_samples > air.block_samples
 
@@ -173,4 +178,6 @@ def ideal_cell(cell: Cell) -> Cell:
 
 def usual_load(cell: Cell) -> int:
     """The paper's load, 90, scaled to a cell: 45% of its devices, and at most 0.9 for each symbol."""
+    if cell.prach:
+        return _PRACH_LOAD
     return round(min(0.45 * cell.devices, 0.9 * cell.length))

@@ -55,14 +55,18 @@ def _seconds(help: str) -> Any:
 @app.command()
 def init(
     file: Annotated[Path, Argument(help="The cell file to write, or - for stdout.")] = Path("cell.toml"),
-    antennas: int = 16,
+    antennas: Annotated[int | None, Option(help="[default: 16; for a PRACH, 2]")] = None,
     devices: int = 200,
     length: Annotated[int, Option(help="Symbols in a preamble.")] = 100,
     max_delay: Annotated[int, Option(help="In symbols.")] = 4,
     kind: Annotated[str, Option(help="Of the preambles: gaussian or qpsk.")] = "gaussian",
     seed: Annotated[int, Option(help="Of the preambles.")] = 1,
     preset: Annotated[
-        str | None, Option(metavar="NAME", help="sdr, for a real radio; or paper, which knows the noise power.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="sdr, for a real radio; prach, for LTE or 5G; or paper, which knows the noise power.",
+        ),
     ] = None,
     cell: Annotated[
         Path | None, Option(metavar="FILE", help="Export from this cell file, and write no new one.")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from emulator.scene import Scene, Truth, ideal_cell
 from emulator.sweep import genie, lasso
+from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
 from emulator.waveform import Samples
 from receiver.detection import Detector
@@ -74,9 +75,10 @@ def _table() -> dict[str, Method]:
         "bcd": _of_the_receiver("bcd", _BCD_THRESHOLD),
         "cde": cde,
         "paper": Method(_as_in_the_paper, _check_paper),
-        "cs": Method(_compressed_sensing, tune=_tune_compressed_sensing),
+        "cs": Method(_compressed_sensing, _check_linear, tune=_tune_compressed_sensing),
         "sync": Method(cde.judge, _check_synchronous, _synchronous),
-        "genie": Method(_genie, lambda point: genie.check(point.scene), genie.informed),
+        "genie": Method(_genie, _check_genie, genie.informed),
+        "correlator": Method(_correlating),
     }
 
 
@@ -97,6 +99,21 @@ def _detecting(method: Any, threshold: float | None) -> Judge:
 
 def _genie(_: Point, __: Tuning) -> Judge:
     return lambda trial: Verdict(*genie.margins(*trial))
+
+
+def _check_genie(point: Point) -> None:
+    _check_linear(point)
+    genie.check(point.scene)
+
+
+def _check_linear(point: Point) -> None:
+    if point.scene.cell.cycle.cyclic or point.scene.true_cell.cycle.cyclic:
+        raise UserError(f"the {point.method} method knows no cyclic preambles: compare with the correlator")
+
+
+def _correlating(_: Point, __: Tuning) -> Judge:
+    correlator = lru_cache(1)(Correlator)
+    return lambda trial: Verdict(*correlator(trial.scene.cell).margins(trial.block))
 
 
 def _lasso(penalty: float, threshold: float) -> Judge:
@@ -141,6 +158,7 @@ def _as_in_the_paper(point: Point, _: Tuning) -> Judge:
 
 
 def _check_paper(point: Point) -> None:
+    _check_linear(point)
     if point.paper:
         raise UserError("with --paper, bcd is the paper's detector: leave out the method paper")
 
@@ -151,6 +169,7 @@ def _synchronous(scene: Scene) -> Scene:
 
 
 def _check_synchronous(point: Point) -> None:
+    _check_linear(point)
     cells = point.scene.cell, point.scene.true_cell
     if any(cell.radio.is_off_grid for cell in cells):
         raise UserError("the sync method knows only whole delays and no frequency offsets: leave it out")

@@ -27,6 +27,7 @@ _STYLES: dict[str, _Style] = {
     "bayes": ("bayes", "*", (0, (8, 2)), "#6a3d9a"),
     "genie": ("Genie bound", "x", (0, (1, 1)), "#000000"),
     "paper": ("The paper's detector", "p", (0, (3, 1)), "#666666"),
+    "correlator": ("Correlator", "d", (0, (3, 3)), "#a0522d"),
 }
 # Any other method takes the next marker, dashes and colour. The lists differ in length, so styles seldom repeat.
 _MARKERS, _DASHES = "P<>hX", ["-", (0, (4, 2)), (0, (4, 1.5, 1, 1.5))]

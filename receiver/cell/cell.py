@@ -9,18 +9,21 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field, ValidationError
 
 from receiver.cell import levels
+from receiver.cell.prach import Prach
 from receiver.cell.preambles import check, derive, read
 from receiver.cell.tables import (
+    MAX_CYCLIC_ROWS,
     MAX_DEVICES,
     MAX_NUMBERS,
     MAX_ROWS,
+    Cycle,
     Detection,
     Frame,
     Granting,
@@ -35,10 +38,14 @@ from receiver.errors import UserError
 
 _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
 _MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
+NO_START = "a cyclic preamble looks the same from any start, so set max_delay to length - 1 and search them all"
+_CYCLIC_RADIO = {"rolloff": 0.0, "fractional_delay": True}  # the defaults that differ for cyclic preambles
+
+T = TypeVar("T", bound=Table)
 
 
 class Settings(Table):
-    """A cell file's keys. `preambles` is None where they come from an array."""
+    """A cell file's keys. `preambles` is None where they do not come from a seed."""
 
     antennas: Annotated[int, Field(ge=1, le=65536)]
     max_delay: Annotated[int, Field(ge=0, le=4096)]
@@ -60,30 +67,34 @@ class Cell:
 
         Cell(preambles=array, antennas=16, max_delay=4, edge_snr_db=-6.1, detector={"method": "bcd"})
 
-    A mistake raises `ValueError`.
+    In the table, `{"array": array, "cyclic": True}` stands for a file. A mistake raises `ValueError`.
     """
 
     preambles: NDArray[np.complex128]
     levels_db: NDArray[np.float64] | None  # each device's known SNR
     settings: Settings
+    cycle: Cycle
+    prach: Prach | None
+    _given: dict[str, Any]  # the keys, without those that follow from others
 
     def __init__(
         self, preambles: ArrayLike | Mapping[str, Any], *, levels_db: ArrayLike | None = None, **keys: Any
     ) -> None:
-        recipe = dict(preambles) if isinstance(preambles, Mapping) else None
+        table = dict(preambles) if isinstance(preambles, Mapping) else {"array": preambles}
         plain = {key: value.item() if _is_numpy_scalar(value) else value for key, value in keys.items()}
-        try:
-            settings = Settings.model_validate({**plain, "preambles": recipe})
-        except ValidationError as error:
-            raise UserError(explain(error, Settings)) from None
-        if settings.preambles:
-            _check_size(settings, settings.preambles.devices, settings.preambles.length)
-            array = derive(**settings.preambles.model_dump())
-        else:
-            if len(shape := np.shape(preambles)) == 2:  # type: ignore[arg-type]
-                _check_size(settings, *shape)
-            array = check(np.asarray(preambles))
+        plain = {key: value.model_dump() if isinstance(value, Table) else value for key, value in plain.items()}
+        prach = _validated(Prach, table, "preambles.") if table.get("kind") == "prach" else None
+        sent = {"cyclic": True, "repetitions": prach.repetitions} if prach else table
+        cycle = _validated(Cycle, {key: sent[key] for key in Cycle.model_fields if key in sent}, "preambles.")
+        implied = _merged({"radio": _CYCLIC_RADIO} if cycle.cyclic else {}, prach.implied(plain) if prach else {})
+        recipe = None if prach or "array" in table else table
+        settings = _validated(Settings, _merged(implied, plain) | {"preambles": recipe})
+        array = _sequences(table, prach, settings, cycle)
         array.flags.writeable = False
+        given = _merged({}, plain | {"preambles": table | ({"array": array} if "array" in table else {})})
+        object.__setattr__(self, "_given", given)
+        object.__setattr__(self, "cycle", cycle)
+        object.__setattr__(self, "prach", prach)
         object.__setattr__(self, "preambles", array)
         object.__setattr__(self, "levels_db", None if levels_db is None else levels.check(levels_db, len(array)))
         object.__setattr__(self, "settings", settings)
@@ -96,6 +107,8 @@ class Cell:
             )
         if self.exact_period.denominator > 1 and is_plain:
             raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
+        if settings.frame.follow and cycle.cyclic and not prach:
+            raise UserError(f"frame.follow cannot be used: {NO_START}")
         if settings.frame.follow and self.period * self.antennas > _MOST_FOLLOWED:
             raise UserError(
                 f"frame.follow searches whole periods, so frame.period times antennas must be at most"
@@ -112,6 +125,8 @@ class Cell:
             table = keys.pop("preambles", None)
             if not isinstance(table, dict):
                 raise UserError("the [preambles] table is missing: `covrx init` writes a whole file")
+            if "array" in table:
+                raise UserError("unknown key preambles.array: did you mean preambles.file?")
             detector = keys.get("detector")
             if isinstance(detector, dict) and isinstance(detector.get("levels"), str):
                 keys["levels_db"] = levels.read(path.parent / detector["levels"])
@@ -123,15 +138,15 @@ class Cell:
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed. A dict changes only the keys that it names in its table."""
-        current: dict[str, Any] = self.settings.model_dump() | {"levels_db": self.levels_db}
-        if current["preambles"] is None:
-            current["preambles"] = self.preambles
-        for key, value in keys.items():
-            merge = isinstance(value, Mapping) and isinstance(current.get(key), dict)
-            if merge and key == "detector" and value.keys() & {"threshold", "false_alarm"}:
-                current[key] |= {"threshold": None, "false_alarm": None}  # a new rule replaces the old
-            current[key] = {**current[key], **value} if merge else value
-        return type(self)(**current)
+        current: dict[str, Any] = self._given | {"levels_db": self.levels_db}
+        if isinstance(detector := keys.get("detector"), Mapping) and detector.keys() & {"threshold", "false_alarm"}:
+            keys["detector"] = {"threshold": None, "false_alarm": None, **detector}  # a new rule replaces the old
+        if "preambles" in keys:
+            table = keys["preambles"] if isinstance(keys["preambles"], Mapping) else {"array": keys["preambles"]}
+            keys["preambles"] = table
+            if "array" in table or ("array" in current["preambles"] and table.keys() - Cycle.model_fields.keys()):
+                current["preambles"] = self.cycle.model_dump(exclude_defaults=True)  # they come from elsewhere now
+        return type(self)(**_merged(current, keys))
 
     @property
     def antennas(self) -> int:
@@ -164,20 +179,29 @@ class Cell:
     @property
     def block_length(self) -> int:
         """Symbols in a block."""
-        return self.length + self.max_delay
+        return self.cycle.repetitions * self.length if self.cycle.cyclic else self.length + self.max_delay
+
+    @property
+    def prefix(self) -> Fraction:
+        """The symbols of cyclic prefix that lie between a block's start and its first symbol."""
+        return self.prach.prefix if self.prach else Fraction(0)
 
     @cached_property
     def block_samples(self) -> int:
-        """Samples from a block's first symbol to its last, for each antenna."""
+        """Samples from a block's start to its last symbol, for each antenna."""
+        if self.cycle.cyclic:
+            return math.floor(self._block_span)
         return math.floor(self._block_span - _exact(self.radio.samples_per_symbol)) + 1
 
     @property
     def _block_span(self) -> Fraction:
-        return self.block_length * _exact(self.radio.samples_per_symbol)
+        return (self.prefix + self.block_length) * _exact(self.radio.samples_per_symbol)
 
     @cached_property
     def exact_period(self) -> Fraction:
-        return _exact(self.settings.frame.period) if self.settings.frame.period else self._block_span
+        if self.settings.frame.period:
+            return _exact(self.settings.frame.period)
+        return Fraction(math.ceil(self._block_span)) if self.prach else self._block_span
 
     @cached_property
     def period(self) -> float:
@@ -185,7 +209,7 @@ class Cell:
         return int(self.exact_period) if self.exact_period.denominator == 1 else float(self.exact_period)
 
     def block_start(self, number: int) -> Fraction:
-        """Where this block's first symbol peaks, as an index of the stream."""
+        """Where this block's first symbol peaks, or its prefix begins, as an index of the stream."""
         return self.offset + number * self.exact_period
 
     def first_sample(self, number: int) -> int:
@@ -226,6 +250,8 @@ class Cell:
         """A short name for the preambles and the period, on which a sender and a receiver must agree."""
         digest = hashlib.sha256(f"{self.devices}/{self.length}/{round(self.period)}/".encode())
         digest.update(self.preambles.astype("<c8").tobytes())
+        if self.cycle.cyclic:
+            digest.update(f"/{self.cycle.repetitions}/{self.prefix}".encode())
         return digest.hexdigest()[:16]
 
     def __repr__(self) -> str:
@@ -233,14 +259,53 @@ class Cell:
         return f"Cell({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
 
-def _check_size(settings: Settings, devices: int, length: int) -> None:
-    radio, rows = settings.radio, length + settings.max_delay
-    variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length, 1)
+def _validated(model: type[T], keys: Mapping[str, Any], prefix: str = "") -> T:
+    try:
+        return model.model_validate(keys)
+    except ValidationError as error:
+        raise UserError(explain(error, model, prefix)) from None
+
+
+def _merged(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A table among the changes changes only the keys that it names."""
+    merged = dict(keys)
+    for key, value in changes.items():
+        old = merged.get(key)
+        merged[key] = (
+            {**(old if isinstance(old, Mapping) else {}), **value} if isinstance(value, Mapping) else value
+        )
+    return merged
+
+
+def _sequences(
+    table: Mapping[str, Any], prach: Prach | None, settings: Settings, cycle: Cycle
+) -> NDArray[np.complex128]:
+    """The preambles, (devices, length), of a cell that is not too large."""
+    if recipe := settings.preambles:
+        _check_size(settings, cycle, recipe.devices, recipe.length)
+        return derive(recipe.devices, recipe.length, recipe.kind, recipe.seed)
+    if prach:
+        prach.check(settings.max_delay, settings.radio)
+    else:
+        _check_alone(table, "array")
+    array = prach.sequences() if prach else table["array"]
+    if len(shape := np.shape(array)) == 2:
+        _check_size(settings, cycle, *shape)
+    return check(array)
+
+
+def _check_size(settings: Settings, cycle: Cycle, devices: int, length: int) -> None:
+    radio, rows = settings.radio, cycle.repetitions * length if cycle.cyclic else length + settings.max_delay
+    variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length * cycle.repetitions, 1)
+    if cycle.cyclic and settings.max_delay > length:
+        raise UserError(f"max_delay must be at most the length, {length}: a cyclic preamble's delays wrap there")
+    block = "repetitions times length" if cycle.cyclic else "length + max_delay"
+    searched = devices * variants * (length if cycle.cyclic else rows)
     for what, size, most in [
         ("the devices", devices, MAX_DEVICES),
-        ("length + max_delay", rows, MAX_ROWS),
-        ("devices times (length + max_delay)", devices * rows, MAX_NUMBERS),
-        ("the symbols of all preambles at every frequency searched", devices * rows * variants, MAX_NUMBERS),
+        (block, rows, MAX_CYCLIC_ROWS if cycle.cyclic else MAX_ROWS),
+        (f"devices times ({block})", devices * rows, MAX_NUMBERS),
+        ("the symbols of all preambles at every frequency searched", searched, MAX_NUMBERS),
         ("a block's samples times the antennas", rows * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),
     ]:
         if size > most:
@@ -256,9 +321,14 @@ def _is_numpy_scalar(value: object) -> bool:
     return isinstance(value, np.generic | np.ndarray) and value.ndim == 0
 
 
-def _read_preambles(table: dict[str, Any], folder: Path) -> NDArray[np.generic]:
-    if others := sorted(table.keys() - {"file"}):
-        raise UserError(f"preambles.file stands alone: remove preambles.{others[0]}")
+def _check_alone(table: Mapping[str, Any], source: str) -> None:
+    if others := sorted(table.keys() - {source, *Cycle.model_fields}):
+        raise UserError(f"preambles.{source} stands alone: remove preambles.{others[0]}")
+
+
+def _read_preambles(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The table, with the file's array in place of its name."""
+    _check_alone(table, "file")
     if not isinstance(table["file"], str):
         raise UserError('preambles.file must be a path in quotes, such as "preambles.npy"')
-    return read(folder / table["file"])
+    return {key: value for key, value in table.items() if key != "file"} | {"array": read(folder / table["file"])}

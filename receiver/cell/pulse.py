@@ -22,3 +22,9 @@ def root_raised_cosine(time: NDArray[np.float64], rolloff: float) -> NDArray[np.
     edges = np.cos(np.pi * (time + 0.25)) * np.sinc(rolloff * time + 0.25)
     edges += np.cos(np.pi * (time - 0.25)) * np.sinc(rolloff * time - 0.25)
     return np.asarray((1 - rolloff) * np.sinc((1 - rolloff) * time) + rolloff * edges)
+
+
+def spectrum(frequencies: NDArray[np.float64], rolloff: float) -> NDArray[np.float64]:
+    """Of the raised cosine, at these cycles a symbol."""
+    inside = (0.5 - np.abs(frequencies)) / max(rolloff, 1e-6)
+    return np.asarray(np.sin(np.pi / 2 * (0.5 + inside).clip(0, 1)) ** 2)

@@ -14,6 +14,7 @@ MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
 MAX_DEVICES = 10**6
 MAX_ROWS = 4096  # symbols in a block
+MAX_CYCLIC_ROWS = 2**17  # and in one of cyclic preambles, for which nothing is (rows, rows)
 MAX_NUMBERS = 10**8  # in any one array that a cell needs
 
 
@@ -23,7 +24,20 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
-class Recipe(Table):
+class Cycle(Table):
+    """The keys of `[preambles]` that say how they are sent, wherever they come from."""
+
+    cyclic: bool = False
+    repetitions: Annotated[int, Field(ge=1, le=MAX_CYCLIC_ROWS)] = 1
+
+    @model_validator(mode="after")
+    def _repeats_only_if_cyclic(self) -> Self:
+        if self.repetitions > 1 and not self.cyclic:
+            raise ValueError("preambles.repetitions is for cyclic preambles: add cyclic = true")
+        return self
+
+
+class Recipe(Cycle):
     """`[preambles]`, where they come from a seed."""
 
     devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
@@ -124,13 +138,13 @@ class Granting(Table):
         return self.pilots or MAX_PILOTS
 
 
-def explain(error: ValidationError, root: type[BaseModel]) -> str:
+def explain(error: ValidationError, root: type[BaseModel], prefix: str = "") -> str:
     """One line for the first mistake. An unknown key goes first: it is often why another is missing."""
     mistake = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    key = ".".join(map(str, mistake["loc"]))
+    key = prefix + ".".join(map(str, mistake["loc"]))
     match mistake["type"]:
         case "extra_forbidden":
-            known = {name.rpartition(".")[2]: name for name in _keys(root)}
+            known = {name.rpartition(".")[2]: name for name in _keys(root, prefix)}
             near = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known, n=1)
             fix = f"did you mean {known[near[0]]}?" if near else "`covrx init` writes a file with every key"
             return f"unknown key {key}: {fix}"

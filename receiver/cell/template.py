@@ -21,6 +21,8 @@ kind = "{kind}"  # "gaussian" is the paper's; "qpsk" suits cheap amplifiers
 seed = {seed}
 # Or, in place of those four keys, your own complex (devices, length) array, relative to this file:
 # file = "preambles.npy"
+# cyclic = false  # true if a preamble repeats, or has a cyclic prefix, so that a delay is a cyclic shift
+# repetitions = 1  # of a cyclic preamble in a block
 
 [frame]
 # period = {period}  # samples between block starts. Default: (length + max_delay) * samples_per_symbol
@@ -48,6 +50,33 @@ code = "set"  # "hash" is shorter in a large cell, but a missed device then coll
 # deadline = 32  # periods after its preamble for which a device waits for its grant
 """
 
+_PRACH = """\
+# The random-access channel of an LTE or 5G NR cell. Its devices are the 64 preamble indices.
+
+antennas = {antennas}
+
+[preambles]
+kind = "prach"
+format = "B4"  # 0 to 3, A1 to A3, B1 to B4, C0 or C2
+root_index = 0  # logical
+zero_correlation_zone = 14  # the index, not the shift
+subcarrier_spacing_khz = 30  # of the short formats only
+
+[frame]
+period = 7680  # samples from one occasion to the next
+offset = 0  # the first sample of the prefix of a device with no delay. `covrx align` finds it
+# follow = false  # true finds the occasions in the stream itself, and follows drift
+
+[radio]
+sample_rate = 7.68e6  # any that holds the band
+max_frequency_offset_hz = 400.0  # the most that a device's carrier is off, either way
+# shift_hz = 0.0  # the middle subcarrier's frequency less the one that the radio is tuned to
+# remove_dc = false  # true for a direct-conversion radio
+
+[detector]
+# false_alarm = 7.8e-6  # for each preamble and occasion: noise alone then declares something in 0.05% of them
+"""
+
 # What each preset sets, of the keys that the template leaves commented out.
 PRESETS = {
     "paper": {"noise_power": "4.074"},
@@ -58,11 +87,12 @@ PRESETS = {
         "max_frequency_offset_hz": "37.5",
         "remove_dc": "true",
     },
+    "prach": {},  # which has a template of its own
 }
 
 
 def cell_text(
-    antennas: int = 16,
+    antennas: int | None = None,
     devices: int = 200,
     length: int = 100,
     max_delay: int = 4,
@@ -73,6 +103,12 @@ def cell_text(
     """The text of a cell file."""
     if preset and preset not in PRESETS:
         raise UserError(f"there is no preset {preset!r}: choose from {', '.join(PRESETS)}")
+    if antennas is None:
+        antennas = 2 if preset == "prach" else 16
+    if preset == "prach":
+        if cell_text(None, devices, length, max_delay, kind, seed) != cell_text():
+            raise UserError("a PRACH's preambles and delays follow from its format: give only --antennas")
+        return _PRACH.format(antennas=antennas)
     keys = PRESETS[preset] if preset else {}
     text = _TEMPLATE.format(**locals(), period=(length + max_delay) * int(keys.get("samples_per_symbol", 1)))
     for key, value in keys.items():

@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.cell import pulse
 from receiver.cell.cell import Cell
@@ -14,7 +15,7 @@ _USUAL_SAMPLES_PER_SYMBOL = 4
 
 
 def export(cell: Cell, device: int, samples_per_symbol: float | None) -> tuple[bytes, bytes]:
-    """The metadata, and the samples. The annotation starts at the peak of the first symbol."""
+    """The metadata, and the samples. The annotation starts at the peak of the first symbol, or at its prefix."""
     radio = cell.radio
     step = samples_per_symbol or (
         radio.samples_per_symbol if radio.samples_per_symbol > 1 else _USUAL_SAMPLES_PER_SYMBOL
@@ -23,11 +24,7 @@ def export(cell: Cell, device: int, samples_per_symbol: float | None) -> tuple[b
         raise UserError(f"--device must be from 0 to {cell.devices - 1}, not {device}")
     if not step >= 1 + radio.rolloff:
         raise UserError(f"--samples-per-symbol must be at least 1 + rolloff, {1 + radio.rolloff:g}")
-    lead = math.ceil(2 * pulse.reach(radio.rolloff) * step)
-    times = (np.arange(math.ceil((cell.length - 1) * step) + 2 * lead + 1) - lead) / step
-    samples = np.zeros(len(times), complex)
-    for k, symbol in enumerate(cell.preambles[device]):
-        samples += symbol * pulse.root_raised_cosine(times - k, radio.rolloff)
+    lead, samples = (_repeated if cell.cycle.cyclic else _pulsed)(cell, device, step)
 
     whole = {
         "core:version": "1.2.5",
@@ -39,9 +36,32 @@ def export(cell: Cell, device: int, samples_per_symbol: float | None) -> tuple[b
     rate = {"core:sample_rate": radio.symbol_rate * step} if radio.sample_rate else {}
     note = {
         "core:sample_start": lead,
-        "core:sample_count": round(cell.length * step),
+        "core:sample_count": round((cell.prefix + cell.cycle.repetitions * cell.length) * step),
         "core:label": f"device {device}",
     }
     metadata = {"global": whole | rate, "captures": [{"core:sample_start": 0}], "annotations": [note]}
     scaled = samples * (_PEAK / np.abs(samples).max())
     return json.dumps(metadata, indent=2).encode() + b"\n", scaled.astype("<c8").tobytes()
+
+
+def _pulsed(cell: Cell, device: int, step: float) -> tuple[int, NDArray[np.complex128]]:
+    """The samples before the first symbol's peak, and all of them."""
+    lead = math.ceil(2 * pulse.reach(cell.radio.rolloff) * step)
+    times = (np.arange(math.ceil((cell.length - 1) * step) + 2 * lead + 1) - lead) / step
+    samples = np.zeros(len(times), complex)
+    for k, symbol in enumerate(cell.preambles[device]):
+        samples += symbol * pulse.root_raised_cosine(times - k, cell.radio.rolloff)
+    return lead, samples
+
+
+def _repeated(cell: Cell, device: int, step: float) -> tuple[int, NDArray[np.complex128]]:
+    """The same for a cyclic preamble: its prefix, if the cell knows one, and its repetitions."""
+    from scipy.signal import czt
+
+    length, prefix = cell.length, float(cell.prefix)
+    bins, count = np.arange(-length, length), round((prefix + cell.block_length) * step)
+    spectrum = np.fft.fft(cell.preambles[device])[bins] * pulse.spectrum(bins / length, cell.radio.rolloff) ** 0.5
+    samples = czt(
+        spectrum * np.exp(-2j * np.pi * bins * prefix / length), count, np.exp(2j * np.pi / (length * step))
+    )
+    return 0, np.asarray(samples * np.exp(-2j * np.pi * np.arange(count) / step), np.complex128)

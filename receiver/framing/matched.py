@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.cell import Cell, pulse
+from receiver.framing import band
 
 _PHASES = 256  # in a symbol, at least, to which a block's start is rounded
 
@@ -16,7 +17,9 @@ _PHASES = 256  # in a symbol, at least, to which a block's start is rounded
 def margin(cell: Cell) -> int:
     """Samples on each side of a block that the filter reads."""
     step = cell.radio.samples_per_symbol
-    return 0 if step == 1 else math.ceil(pulse.reach(cell.radio.rolloff) * step)
+    if step == 1 and not cell.prefix:
+        return 0
+    return 2 if cell.cycle.cyclic else math.ceil(pulse.reach(cell.radio.rolloff) * step)
 
 
 def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int, index: int = 0) -> NDArray[Any]:
@@ -27,8 +30,10 @@ def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int
     its stream, which keeps the phase of `radio.shift_hz` continuous over chunks and gaps.
     """
     step = cell.radio.samples_per_symbol
-    if step == 1:
+    if not margin(cell):
         return _tuned(cell, window[round(start) :][:rows], index + round(start)).copy()
+    if cell.cycle.cyclic:
+        return band.symbols(cell, _tuned(cell, window, index), float(start), rows)
     phases = math.ceil(_PHASES / step)
     whole, phase = divmod(round(start * phases), phases)
     weights = _weights(step, cell.radio.rolloff, rows, phase / phases, margin(cell))

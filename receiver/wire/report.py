@@ -25,6 +25,7 @@ class Detection(TypedDict):
     score: float
     probability: NotRequired[float]
     frequency_offset_hz: NotRequired[float]
+    delay_us: NotRequired[float]
 
 
 class Report(TypedDict):
@@ -66,6 +67,9 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     if found.frequency_offsets_hz is not None:
         for detection, hz in zip(report["detections"], found.frequency_offsets_hz.tolist(), strict=True):
             detection["frequency_offset_hz"] = float(f"{hz:.5g}")
+    if cell.sample_rate:
+        for detection in report["detections"]:
+            detection["delay_us"] = round(1e6 * detection["delay"] / cell.radio.symbol_rate, 4)
     return report
 
 

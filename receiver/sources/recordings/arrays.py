@@ -59,7 +59,7 @@ def _track(
         raise UserError(f"{path} holds {dtype}, which is real-valued: covrx needs complex IQ samples")
     if is_reversed and antenna_axis is not None:
         antenna_axis = len(shape) - 1 - antenna_axis
-    if len(shape) == 3 and cell.radio.samples_per_symbol > 1:
+    if len(shape) == 3 and (cell.radio.samples_per_symbol > 1 or cell.prefix):
         raise UserError(f"{path} is a stack of blocks, which has one sample a symbol: save (samples, antennas)")
     ends = {1: (), 2: (antennas,), 3: (cell.block_length, antennas)}.get(len(shape))
     fits = [

@@ -97,3 +97,10 @@ def twice(number):
 def test_compose_keeps_the_check_of_the_host_header():
     served = [found[1] for command in commands() if (found := re.search(r"--http (0\.0\.0\.0\S+)", command))]
     assert ["?hosts=" in address for address in served] == [True, True]
+
+
+def test_the_systemd_recipe_can_reach_a_radio():
+    page = (ROOT / "docs/operations.md").read_text()
+    assert re.search(r"useradd .*--groups plugdev covrx", page)
+    assert re.search(r"venv --system-site-packages /opt/covrx .*'numpy<2'", page)
+    assert "PrivateDevices" not in (ROOT / "deploy/systemd/covrx-receiver.service").read_text()

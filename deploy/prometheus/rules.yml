@@ -11,7 +11,7 @@ groups:
         expr: covrx_healthy == 0
         for: 2m
         labels: {severity: critical}
-        annotations: {summary: "The receiver gets no samples, or makes no reports"}
+        annotations: {summary: "The receiver gets no samples, or detects no blocks"}
       - alert: CovrxLosingBlocks
         expr: >
           sum without (status) (rate(covrx_blocks_total{status!="ok"}[5m]))

@@ -14,11 +14,18 @@ from typing import NamedTuple
 
 import structlog
 
+from receiver.sources.steps import (
+    JITTER_BOUND,
+    LEAST_STEPS,
+    ROUNDING,
+    Step,
+    measure_jitter,
+    measure_rounding,
+    measure_skew,
+)
+
 WITNESSES = 12  # the stamps on each side of a doubtful one that are weighed with it
 _REMEMBERED = 32  # steps from stamp to stamp, from which the clock's rate and jitter are measured
-_ROUNDING = 0.55  # samples: an excess below this is none
-_JITTER_BOUND = 4  # times the median jitter
-_FASTEST_SPARSE = 0.005  # occasional stamps that gain more than this share show regular gaps, not a fast clock
 _SLOWEST = -0.75  # a clock that loses more than this share cannot measure a gap
 _BUFFERED_S = 60.0  # by how much a live gap may exceed the time that passed on this host
 _LONGEST_GAP_S = 365 * 86400.0  # in a file
@@ -26,6 +33,7 @@ _LONGEST_GAP_S = 365 * 86400.0  # in a file
 _FAULTS = {
     "still": "the timestamps stand still",
     "rate": "the timestamps do not advance at the sample rate",
+    "rounded": "the timestamps are rounded to more than a sample",
     "jitter": "the timestamps jitter",
     "back": "a timestamp lies in the past, as when a clock is set back",
     "leap": "a timestamp leaps further ahead than any gap could, as when a clock is set",
@@ -46,12 +54,6 @@ class Stamp(NamedTuple):
     heard_s: float | None = None  # when a live source delivered it, by this host's steady clock
 
 
-class _Step(NamedTuple):
-    samples: int
-    excess: float
-    is_routine: bool
-
-
 class Clock:
     """Takes a stream's stamps in order, and says how many samples were lost before each."""
 
@@ -60,9 +62,11 @@ class Clock:
         self.rate, self._said = rate, set() if said is None else said
         self._believed: deque[Stamp] = deque(maxlen=WITNESSES)  # the last that agree, with no gap between them
         self._stray: Stamp | None = None  # the last that did not agree, which may show where the clock now stands
+        self._former: Stamp | None = None  # the last that was believed before the clock moved, as it may move back
         self._last: Stamp | None = None
-        self._steps: deque[_Step] = deque(maxlen=_REMEMBERED)
-        self._moves, self._last_still = 0, -_REMEMBERED  # how often the time has changed, and when it last did not
+        self._steps: deque[Step] = deque(maxlen=_REMEMBERED)
+        self._moves = 0  # how often the time has changed
+        self._stills = deque([-_REMEMBERED] * 2, maxlen=2)  # after which moves it last stood still
         self._skew = 0.0  # the share by which the clock is fast
         self._jitter = 0.0  # the bound on it, in samples
         self._owed = 0.0  # the part of a sample that rounding the gaps has left over
@@ -84,7 +88,7 @@ class Clock:
             return unmeasured
         if stamp.seconds == last.seconds:
             if (stamp.position - last.position) > self._tolerance(stamp) - self._jitter:
-                self._last_still = self._moves
+                self._stills.extend({self._moves} - {self._stills[-1]})
                 self._say("still")
             return unmeasured
         self._last, self._moves = stamp, self._moves + 1
@@ -131,6 +135,10 @@ class Clock:
         elif min(self._excess(each, stamp) for each in list(self._believed)[-3:]) <= tolerance:
             self._believe(stamp)
             return 0 if tolerance < 1 else unmeasured
+        elif self._former and not stamp.follows_loss and abs(self._excess(self._former, stamp)) <= tolerance:
+            self._believed.clear()
+            self._believe(stamp)
+            return 0
         elif is_alone and not stamp.follows_loss:
             fault = "wild"
         else:
@@ -145,6 +153,7 @@ class Clock:
             return
         new, old = self._excess(self._stray, stamp), self._excess(self._believed[-1], stamp)
         if new >= -tolerance and not -tolerance <= old <= new:
+            self._former = self._believed[-1]
             self._believed.clear()
             self._believed.append(self._stray)
 
@@ -154,7 +163,7 @@ class Clock:
         after = median(excess for each in [stamp, *later] if abs(excess := self._excess(stamp, each)) <= tolerance)
         size = (before + after) / (1 + self._skew) + self._owed
         gap = max(round(size), 0)
-        self._owed = size - gap
+        self._owed, self._former = size - gap, None
         self._believed.clear()
         self._believe(stamp)
         if tolerance > 3 and "rough" not in self._said:
@@ -173,26 +182,40 @@ class Clock:
 
     def _measure(self, coming: Sequence[Stamp]) -> None:
         """Measure the clock's rate and jitter, in ways that gaps and a few wild stamps do not disturb."""
-        steps = [*self._steps, *self._steps_between(coming)]
+        resolution, ahead = coming[0].resolution_s * self.rate, self._steps_between(coming)
+        new_skew = measure_skew(ahead, resolution) if len(ahead) >= LEAST_STEPS else 0
+        if new_skew and abs(new_skew - self._skew) > abs(new_skew) / 4 and len(self._steps) > 1:
+            self._steps = deque([self._steps[-1]], _REMEMBERED)  # the rate has changed, so the past says nothing
+        steps = [*self._steps, *ahead]
         self._skew = self._jitter = 0.0
         if not steps:
             return
-        resolution = coming[0].resolution_s * self.rate
-        stands = any(a.seconds == b.seconds and b.is_routine for a, b in pairwise(coming))
-        if stands or self._moves - self._last_still <= WITNESSES:  # a coarse clock is good to one of its ticks
+        if self._is_coarse(coming):  # it is good to one of its ticks
             ticks = [step.samples + step.excess for step in steps]
             self._jitter = min((tick for tick in ticks if tick > 0), default=0)
             return
-        self._skew = _skew(steps, resolution)
-        self._jitter = _jitter(steps, self._skew)
-        if abs(self._skew) * sum(step.samples for step in steps) > _ROUNDING + resolution:
+        if (unit := measure_rounding(steps, self.rate)) > ROUNDING + resolution:
+            self._jitter = unit
+            self._say("rounded", samples=round(unit, 1))
+            return
+        self._skew = measure_skew(steps, resolution)
+        self._jitter = measure_jitter(steps, self._skew)
+        if sum(step.excess < self._skew * step.samples - ROUNDING for step in ahead) > 1:  # it may have just begun
+            self._jitter = max(self._jitter, measure_jitter(ahead, self._skew))
+        if abs(self._skew) * sum(step.samples for step in steps) > ROUNDING + resolution:
             self._say("rate", ppm=round(1e6 * self._skew))
-        elif self._jitter >= 1 + _JITTER_BOUND * resolution:
-            self._say("jitter", samples=round(self._jitter / _JITTER_BOUND, 1))
+        elif self._jitter >= 1 + JITTER_BOUND * resolution:
+            self._say("jitter", samples=round(self._jitter / JITTER_BOUND, 1))
 
-    def _steps_between(self, stamps: Sequence[Stamp]) -> list[_Step]:
+    def _is_coarse(self, coming: Sequence[Stamp]) -> bool:
+        """A coarse clock stands still again and again. One stale stamp must not hide the gaps that follow it."""
+        stands = any(a.seconds == b.seconds and b.is_routine for a, b in pairwise(coming))
+        is_first_tick = len(coming) == 1 and coming[0].is_routine and self._moves - self._stills[-1] == 1
+        return stands or is_first_tick or self._moves - self._stills[0] <= WITNESSES
+
+    def _steps_between(self, stamps: Sequence[Stamp]) -> list[Step]:
         return [
-            _Step(samples, float(b.seconds - a.seconds) * self.rate - samples, b.is_routine)
+            Step(samples, float(b.seconds - a.seconds) * self.rate - samples, b.is_routine)
             for a, b in pairwise(stamps)
             if (samples := b.position - a.position) > 0 and a.seconds != b.seconds and not b.follows_loss
         ]
@@ -203,7 +226,7 @@ class Clock:
 
     def _tolerance(self, stamp: Stamp) -> float:
         resolution = max(stamp.resolution_s, self._believed[-1].resolution_s) * self.rate
-        return _ROUNDING + self._jitter + resolution
+        return ROUNDING + self._jitter + resolution
 
     def _longest_gap_s(self, earlier: Stamp, stamp: Stamp) -> float:
         if earlier.heard_s is None or stamp.heard_s is None:
@@ -212,30 +235,6 @@ class Clock:
 
     def _say(self, fault: str, **details: float) -> None:
         """Each fault is told once. One that lasts explains the stamps that stray, which then go untold."""
-        if self._said.isdisjoint({fault, "still", "jitter"}):
+        if self._said.isdisjoint({fault, "still", "rounded", "jitter"}):
             self._said.add(fault)
             events.warning(f"{_FAULTS[fault]}: samples keep their place by count", **details)
-
-
-def _skew(steps: Sequence[_Step], resolution: float) -> float:
-    """The share by which the clock is fast, if most of its steps agree on one."""
-    skew = median(step.excess / step.samples for step in steps)
-
-    def agrees(step: _Step) -> bool:
-        off, slack = abs(step.excess - skew * step.samples), abs(skew) * step.samples / 4
-        return off <= slack if step.is_routine else skew <= _FASTEST_SPARSE and off <= min(slack, 1) + resolution
-
-    return skew if sum(map(agrees, steps)) > max(len(steps) / 2, 2) else 0.0
-
-
-def _jitter(steps: Sequence[_Step], skew: float) -> float:
-    """A bound on the jitter, from what no loss explains: frequent steps back, or an excess at most stamps."""
-    offs = [step.excess - skew * step.samples for step in steps]
-    back = [-off for off in offs if off < 0]
-    routine = [abs(off) for off, step in zip(offs, steps, strict=True) if step.is_routine]
-    typical = [
-        median(back) if len(back) > max(len(steps) / 5, 2 if routine else 1) else 0,
-        median(routine) if len(routine) > 4 else 0,
-        1 / _JITTER_BOUND if sum(_ROUNDING < off < 1.5 for off in routine) > 1 else 0,  # a counter that slips
-    ]
-    return _JITTER_BOUND * max(typical)

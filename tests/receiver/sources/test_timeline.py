@@ -25,21 +25,28 @@ CLOCKS = {
     "set back": (lambda t: t - 4e9 * (AT >= 30), "past"),
     "a little back": (lambda t: t - 2 * (AT >= 30), "past"),
     "set far ahead": (lambda t: t + 1e12 * (AT >= 30), "leaps"),
+    "set back, and right again": (lambda t: t - 550 * (abs(AT - 25) < 15), "past"),
+    "fast from some time on": (lambda t: t + 0.02 * np.maximum(t - 3000, 0), "rate"),
     "one stamp ahead": (lambda t: t + 5000 * (AT == 30), "disagrees"),
     "three stamps ahead": (lambda t: t + 5000 * (abs(AT - 30) < 2), "disagrees"),
     "one stamp behind": (lambda t: t - 5000 * (AT == 30), "past"),
     "the first stamp behind": (lambda t: t - 5000 * (AT == 0), "disagrees"),
     "the first stamp ahead": (lambda t: t + 1e12 * (AT == 0), "past"),
+    "one stale stamp": (lambda t: np.where(AT == 55, t[54], t), "still"),
     "still for a while": (lambda t: np.where(abs(AT - 20) < 5, t[15], t), "still"),
 }
 ROUGH_CLOCKS = {
     "still": (lambda t: 0 * t, "still"),
     "in milliseconds": (lambda t: (t + 650) // 1000 * 1000, "still"),
+    "rounded to 7 samples": (lambda t: t // 7 * 7, "rounded"),
+    "rounded to 30 samples": (lambda t: (t + 11) // 30 * 30, "rounded"),
     "in the wrong unit": (lambda t: t / 1000, "rate"),
     "jitter": (lambda t: t + 30 * NOISE, "jitter"),
     "late by the host's whim": (lambda t: t + 500 * NOISE**4, "jitter"),
     "fast, with jitter": (lambda t: 1.5 * t + 5 * NOISE, "rate"),
     "a counter that slips": (lambda t: np.floor(t * 1.002), "jitter"),
+    "every other stamp late": (lambda t: t + AT % 2, "jitter"),
+    "jitter from some time on": (lambda t: t + 30 * NOISE * (AT > 40), "jitter"),
     "random": (lambda t: 1e9 * NOISE, "jitter"),
 }
 
@@ -83,6 +90,15 @@ def test_a_rough_clock_shows_a_large_gap_and_says_that_its_size_is_rough(name):
     assert "not its exact size" in said[-1]
 
 
+@pytest.mark.parametrize("read", [1024, 2040, 4010, 3990, 16384])
+def test_whole_milliseconds_invent_no_gap_and_hide_no_large_one(read):
+    truth = [read * i + 50_000 * (i >= 250) for i in range(300)]
+    stamps = [Stamp(read * i, Fraction(tick // 1000, 1000), is_routine=True) for i, tick in enumerate(truth)]
+    errors = np.subtract(indices(stamps, RATE), truth)
+    assert not errors[:250].any()
+    assert abs(errors[-1]) < 1500
+
+
 @pytest.mark.parametrize("name", ["still", "in the wrong unit", "jitter"])
 def test_an_overflow_that_the_clock_cannot_measure_starts_a_stream(name):
     chunks, said = placed(ROUGH_CLOCKS[name][0](true_indices({60: 7})), losses=[60])
@@ -107,7 +123,12 @@ def test_occasional_stamps_show_regular_gaps():
     assert ([chunk.index for chunk in chunks], said) == (list(true_indices(gaps)), [])
 
 
-@pytest.mark.parametrize("fault", [-2 * (AT == 30), -4e9 * (AT >= 30), 1e12 * (AT >= 30)])
+def test_occasional_stamps_at_uneven_intervals_show_a_fast_clock():
+    chunks, said = placed(4 * READ * AT, stamped=[0, 7, 12, 30, 41, 65, 70, 99])
+    assert ([chunk.index for chunk in chunks], ["rate" in each for each in said]) == (list(READ * AT), [True])
+
+
+@pytest.mark.parametrize("fault", [-2 * (AT == 30), -30 * READ * (AT == 30), -4e9 * (AT >= 30), 1e12 * (AT >= 30)])
 def test_occasional_stamps_measure_a_gap_after_a_fault(fault):
     truth = true_indices({60: 37})
     assert [chunk.index for chunk in placed(truth + fault, stamped=[0, 30, 60])[0]] == list(truth)

@@ -26,6 +26,7 @@ from receiver.sources.steps import (
 
 WITNESSES = 12  # the stamps on each side of a doubtful one that are weighed with it
 _REMEMBERED = 32  # steps from stamp to stamp, from which the clock's rate and jitter are measured
+_EXACT_S = 1.1e-9
 _SLOWEST = -0.75  # a clock that loses more than this share cannot measure a gap
 _BUFFERED_S = 60.0  # by how much a live gap may exceed the time that passed on this host
 _LONGEST_GAP_S = 365 * 86400.0  # in a file
@@ -214,11 +215,13 @@ class Clock:
         return stands or is_first_tick or self._moves - self._stills[0] <= WITNESSES
 
     def _steps_between(self, stamps: Sequence[Stamp]) -> list[Step]:
-        return [
+        steps = [
             Step(samples, float(b.seconds - a.seconds) * self.rate - samples, b.is_routine)
             for a, b in pairwise(stamps)
             if (samples := b.position - a.position) > 0 and a.seconds != b.seconds and not b.follows_loss
         ]
+        # Rounding to nanoseconds must not pass for a rate, which would scale the size of every gap.
+        return [step if abs(step.excess) > _EXACT_S * self.rate else step._replace(excess=0) for step in steps]
 
     def _excess(self, earlier: Stamp, stamp: Stamp) -> float:
         samples = stamp.position - earlier.position

@@ -73,7 +73,7 @@ class Timeline:
         self._held: deque[_Delivery] = deque()
         self._ready: deque[Chunk] = deque()
         self._said: set[str] = set()
-        self._was_stamped = False
+        self._were_stamped: deque[bool] = deque(maxlen=WITNESSES)  # the last deliveries
         self._begin()
 
     def add(
@@ -87,8 +87,9 @@ class Timeline:
         """These samples came, the first at this position among all delivered, and taken at `seconds` if known."""
         stamp = None
         if seconds is not None and self.rate and self._can_be(seconds * Fraction(self.rate)):
-            stamp = Stamp(position, seconds, resolution_s, follows_loss, self._was_stamped, time.monotonic())
-        self._was_stamped = stamp is not None
+            is_routine = set(self._were_stamped) == {True}
+            stamp = Stamp(position, seconds, resolution_s, follows_loss, is_routine, time.monotonic())
+        self._were_stamped.append(stamp is not None)
         self._held.append(_Delivery(position, samples, stamp, follows_loss, Arrival()))
         while self._held and not self._must_wait():
             self._release()

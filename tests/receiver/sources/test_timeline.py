@@ -55,12 +55,12 @@ def true_indices(gaps):
     return READ * AT + sum(size * (read <= AT) for read, size in gaps.items())
 
 
-def placed(ticks, losses=(), grid="start", stamped=AT):
+def placed(ticks, losses=(), grid="start", stamped=AT, rate=RATE):
     """The chunks of reads with these stamps, and the warnings."""
-    timeline = Timeline(grid, RATE)
+    timeline = Timeline(grid, rate)
     with capture_logs() as events:
         for read, tick in enumerate(ticks):
-            seconds = 5000 + Fraction(round(1000 * float(tick)), 10**9) if read in stamped else None
+            seconds = 5000 + Fraction(round(1e9 / rate * float(tick)), 10**9) if read in stamped else None
             timeline.add(READ * read, np.zeros((READ, 1)), seconds, read in losses)
         timeline.settle()
     return list(iter(timeline.take, None)), [event["event"] for event in events]
@@ -104,6 +104,19 @@ def test_an_overflow_that_the_clock_cannot_measure_starts_a_stream(name):
     chunks, said = placed(ROUGH_CLOCKS[name][0](true_indices({60: 7})), losses=[60])
     assert [read for read in AT[1:] if chunks[read].stream != chunks[read - 1].stream] == [60]
     assert "unknown size" in said[-1]
+
+
+@pytest.mark.parametrize("radio", ["flags them", "stamps every read", "stamps only after them"])
+@pytest.mark.parametrize("rate", [15e3, 1e6, 7.68e6, 61.44e6])
+def test_a_sound_clock_measures_overflows_however_often_they_come(radio, rate):
+    """An overloaded host loses any number of samples, or whole packets."""
+    for seed, share in enumerate([0.1, 0.3, 0.5] * 2):
+        rng = np.random.default_rng(seed)
+        sizes = rng.integers(1, 500_000 * rate / RATE, READS) if seed < 3 else READ * rng.integers(1, 3, READS)
+        gaps = {read: sizes[read] for read in AT[3:] if rng.random() < share}
+        losses, stamped = gaps if "flags" in radio else (), [0, *gaps] if "only" in radio else AT
+        chunks, said = placed(true_indices(gaps), losses, stamped=stamped, rate=rate)
+        assert ([chunk.index for chunk in chunks], said) == (list(true_indices(gaps)), []), seed
 
 
 def test_gaps_of_half_samples_do_not_add_up_to_a_slip():

@@ -40,7 +40,7 @@ def acquire(
     None if there are no more detections than noise could give.
     """
     capture, correlator, probe = Capture.of(cell, samples), Correlator(cell), Probe(cell)
-    for blocks in _likely_blocks(capture):
+    for blocks in likely_blocks(capture):
         guess = correlator.search(capture, list(blocks * cell.period), correlator.frequencies(most_frequency))
         seen = _walk(capture, probe, int(np.median(blocks)), guess, on_progress)
         if len(seen) >= 2 + 30 * FALSE_ALARM * cell.devices * capture.periods:
@@ -48,7 +48,7 @@ def acquire(
     return None
 
 
-def _likely_blocks(capture: Capture) -> Iterator[NDArray[np.int64]]:
+def likely_blocks(capture: Capture) -> Iterator[NDArray[np.int64]]:
     """The loudest periods, where traffic is likeliest. Then the first, in case an interferer was loud."""
     cell = capture.cell
     count = min(math.ceil(_LAGS * cell.radio.samples_per_symbol / cell.period), 8)

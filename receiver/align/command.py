@@ -2,48 +2,100 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 
 from receiver import progress
+from receiver.align import skew
 from receiver.align.acquisition import Alignment, acquire
 from receiver.align.capture import Capture
 from receiver.align.coarse import USUAL_SEARCH
 from receiver.align.fine import FALSE_ALARM
+from receiver.align.mistakes import Diagnosis, Reading, diagnose
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
+from receiver.framing import Chunk
 from receiver.sources import Hints
-from receiver.sources.recordings import open_recording
+from receiver.sources.corrections import Correction
+from receiver.sources.recordings.plausibility import DatatypeError
 
 _SURE_DETECTIONS = 20
 
 
 def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz: float | None) -> str:
-    with closing(open_recording(names, cell, hints)) as recording:
-        recording.has_grid = False
-        rate = cell.sample_rate or recording.tracks[0].sample_rate
+    """Raises `UserError` if the recording is misread, with the setting that mends it."""
+    reading = Reading(names, cell, hints, blocks)
+    with on_compile(lambda: progress.say(COMPILING)):
+        try:
+            capture, rate = reading.capture()
+        except DatatypeError:
+            _refuse_mistake(reading, None, None, USUAL_SEARCH)
+            raise
         if search_hz is not None and not rate:
             raise UserError("--search-hz needs radio.sample_rate in the cell file")
-        capture = Capture.read(recording, cell, blocks)
-    symbol_rate = rate and rate / cell.radio.samples_per_symbol
-    search = search_hz / symbol_rate if search_hz is not None and symbol_rate else USUAL_SEARCH
-    with on_compile(lambda: progress.say(COMPILING)), progress.bar("Aligning") as update:
-        if found := acquire(cell, capture.samples, search, update):
-            return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), ""])
-    raise UserError(
-        f"none of this cell's preambles is in the first {capture.periods} periods: check the preambles,"
-        " antennas, frame.period and radio.samples_per_symbol, or widen --search-hz"
+        symbol_rate = rate and rate / cell.radio.samples_per_symbol
+        search = search_hz / symbol_rate if search_hz is not None and symbol_rate else USUAL_SEARCH
+        with progress.bar("Aligning") as update:
+            found = acquire(cell, capture.samples, search, update)
+        skews = skew.measure(capture)
+        _refuse_skew(capture, hints, skews, search)
+        if not found or found.detections < _SURE_DETECTIONS:
+            _refuse_mistake(reading, capture, found, search)
+    if not found:
+        raise UserError(
+            f"none of this cell's preambles is in the first {capture.periods} periods, and no usual mistake in"
+            " reading the file explains it: check the preambles, frame.period and radio.samples_per_symbol,"
+            " or raise --search-hz or --blocks"
+        )
+    return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), *_strangers(skews), ""])
+
+
+def _refuse_mistake(reading: Reading, capture: Capture | None, found: Alignment | None, search: float) -> None:
+    with progress.bar("Trying the usual mistakes") as update:
+        diagnosis = diagnose(reading, capture, search, update)
+    if diagnosis and diagnosis.found.detections > 2 * (found.detections if found else 0):
+        raise _refusal(diagnosis)
+
+
+def _refuse_skew(capture: Capture, hints: Hints, skews: Sequence[int | None], search: float) -> None:
+    """A skew of under half a symbol does little harm, and one that leads to no device is not the whole story."""
+    cell, known = capture.cell, [each for each in skews if each is not None]
+    if 2 * max(known, default=0) < cell.radio.samples_per_symbol:
+        return
+    measured = [max(known, key=known.count) if each is None else each for each in skews]
+    chunk = Correction(cell.antennas, skew=measured).apply(Chunk("", capture.index, capture.samples))
+    if found := acquire(cell, chunk.samples, search):
+        total = [new + old for new, old in zip(measured, hints.skew or [0] * cell.antennas, strict=True)]
+        mistake = f"the antennas start apart, and are not aligned in time: give --skew {','.join(map(str, total))}"
+        raise _refusal(Diagnosis(mistake, Capture(cell, chunk.index, chunk.samples), found))
+
+
+def _refusal(diagnosis: Diagnosis) -> UserError:
+    mistake, capture, found = diagnosis
+    radio = capture.cell.radio
+    return UserError(
+        f"{mistake.format(shift_hz=radio.shift_hz + found.frequency.value * radio.symbol_rate)}."
+        f" That gives {found.detections:,} detections in {found.blocks} blocks,"
+        f" at frame.offset = {_offset(capture, found, capture.cell.period)}"
     )
+
+
+def _strangers(skews: Sequence[int | None]) -> Iterator[str]:
+    strangers = [str(antenna) for antenna, each in enumerate(skews) if each is None]
+    if 0 < len(strangers) < len(skews):
+        yield f"# Antennas that share no clear signal with the others: {', '.join(strangers)}."
+        yield "# They are weak or dead, or their skew is over half of what was read: --blocks reads more."
+
+
+def _offset(capture: Capture, found: Alignment, period: float) -> int:
+    offset = (capture.index % period + found.start) % period
+    is_just_short = period - offset < 0.5 + 0.1 * (capture.cell.radio.samples_per_symbol - 1)
+    return 0 if is_just_short else round(offset)  # an offset just short of 0 would cost the first block
 
 
 def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
     cell, drift, step = capture.cell, found.drift, capture.cell.radio.samples_per_symbol
     drifts = abs(drift.value) > 4 * drift.error + 1e-7 * cell.period
     period = round(cell.period + drift.value, 6) if drifts and step > 1 else cell.period
-    offset = (capture.index % period + found.start) % period
-    if period - offset < 0.5 + 0.1 * (step - 1):  # just short of 0, which would cost the first block
-        offset = 0
-
     yield (
         f"# {'Sure' if found.detections >= _SURE_DETECTIONS else 'Likely'}: {found.detections:,} detections in"
         f" {found.blocks} blocks, where noise would give {FALSE_ALARM * cell.devices * capture.periods:.2g}."
@@ -53,7 +105,7 @@ def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
         yield f"# The delays do not fill the window, so offsets up to {math.ceil(found.slack)} away fit as well."
     yield "# Devices are taken to keep the base station's timing."
     yield "[frame]"
-    yield f"offset = {round(offset)}"
+    yield f"offset = {_offset(capture, found, period)}"
     ppm, error = (1e6 * each / cell.period for each in drift)
     if math.isinf(error):
         yield "# Clock drift: too few blocks to tell."
@@ -78,5 +130,6 @@ def _carrier(cell: Cell, found: Alignment, symbol_rate: float | None) -> Iterato
     )
     needed = abs(common) + spread
     if abs(common) > 4 * error + 0.05 * scale / cell.length and needed > cell.radio.max_frequency_offset * scale:
-        setting = f", or raise radio.max_frequency_offset_hz to {math.ceil(needed)}" if symbol_rate else ""
+        setting = f", or set radio.shift_hz = {cell.radio.shift_hz + common:.{digits}f}" if symbol_rate else ""
+        setting += f", or raise radio.max_frequency_offset_hz to {math.ceil(needed)}" if symbol_rate else ""
         yield f"# Tune the radio that much {'higher' if common > 0 else 'lower'}{setting}."

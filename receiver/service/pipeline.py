@@ -16,6 +16,7 @@ from receiver.detection.symptoms import Symptom
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
 from receiver.service.backlog import MAX_WAIT_S, Backlog
+from receiver.service.drought import Drought
 from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
 from receiver.service.stall import SLOW, Stall
@@ -62,7 +63,7 @@ class Pipeline:
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
-        self._tracker, self._watch = Tracker(), Watch(cell)
+        self._tracker, self._watch, self._drought = Tracker(), Watch(cell), Drought(cell)
         self._turn = 0
         self._blocks: Counter[str] = Counter()
         self._failed = False
@@ -101,6 +102,7 @@ class Pipeline:
         for task in tasks:
             task.result()
         self._watch.finish()
+        self._drought.finish()
         skipped = {"malformed": self._source.malformed, "ignored_chunks": self._framer.ignored_chunks}
         return {"blocks": self._blocks.total(), **self._blocks, **skipped}
 
@@ -158,6 +160,7 @@ class Pipeline:
                 self._stall.add(due, detecting_s)
                 self._count(due)
                 self._watch.add(due, symptoms)
+                self._drought.add(due)
             self._order.notify_all()
 
     def _count(self, published: Report) -> None:

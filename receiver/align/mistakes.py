@@ -1,0 +1,155 @@
+"""The usual mistakes in reading a recording. Each is undone in turn, to see whether the preambles then show."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import structlog
+from scipy.signal import welch
+
+from receiver.align.acquisition import Alignment, Progress, acquire, likely_blocks
+from receiver.align.capture import Capture
+from receiver.align.coarse import Correlator
+from receiver.cell import Cell
+from receiver.errors import UserError
+from receiver.sources.recordings import Hints, open_recording
+from receiver.wire.datatypes import DATATYPES
+
+_USUAL_ANTENNAS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 128)
+_USUAL_DATATYPES = ("cf32_le", "cf64_le", "ci16_le", "ci8", "cu8")
+_SCREENED_ANTENNAS = 8
+_PROMISING = 6.0  # standard deviations of the correlation peak, from which the detector is tried
+_TRIED = 3  # of the most promising readings
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read a recording."""
+
+    names: Sequence[str]
+    cell: Cell
+    hints: Hints
+    blocks: int
+
+    def capture(self) -> tuple[Capture, float | None]:
+        """Its start, and its sample rate."""
+        with closing(open_recording(self.names, self.cell, self.hints)) as recording:
+            recording.has_grid = False
+            rate = self.cell.sample_rate or recording.tracks[0].sample_rate
+            return Capture.read(recording, self.cell, self.blocks), rate
+
+
+class Diagnosis(NamedTuple):
+    mistake: str  # the cause and the fix
+    capture: Capture  # with the mistake undone
+    found: Alignment
+
+
+class _Suspect(NamedTuple):
+    mistake: str
+    undo: Callable[[], Capture]
+    is_likely: bool = True  # enough so to be searched in frequency, which takes far longer
+
+
+def diagnose(reading: Reading, capture: Capture | None, search: float, on_progress: Progress) -> Diagnosis | None:
+    """The mistake that fits best. `capture` is the reading's own, unless it was refused."""
+    with _no_warnings():
+        suspects = [*_of_the_samples(reading, capture), *_of_the_file(reading)]
+        rounds = [(suspects, 0.0), ([each for each in suspects if each.is_likely and search], search)]
+        done, total = 0, sum(len(chosen) for chosen, _ in rounds)
+        for chosen, most_frequency in rounds:
+            contrasts = []
+            for suspect in chosen:
+                contrasts.append(_contrast(suspect, most_frequency))
+                on_progress(done := done + 1, total)
+            promising = [chosen[i] for i in np.argsort(contrasts)[::-1][:_TRIED] if contrasts[i] > _PROMISING]
+            for suspect in promising:
+                mended = suspect.undo()
+                if found := acquire(mended.cell, mended.samples, search):
+                    return Diagnosis(suspect.mistake, mended, found)
+    return None
+
+
+def _of_the_samples(reading: Reading, capture: Capture | None) -> Iterator[_Suspect]:
+    if capture is None:
+        return
+    fix = "leave out --swap-iq" if reading.hints.swap_iq else "add --swap-iq"
+    yield _Suspect(f"I and Q are swapped, which inverts the spectrum: {fix}", partial(_swapped, capture))
+    radio = capture.cell.radio
+    if radio.sample_rate and radio.samples_per_symbol > 1:
+        for hz in dict.fromkeys([-radio.shift_hz + 0.0, 0.0, _loudest_band_hz(capture, radio.sample_rate)]):
+            if abs(hz - radio.shift_hz) > 0.05 * radio.symbol_rate:
+                shifted = partial(replace, capture, cell=capture.cell.replace(radio={"shift_hz": hz}))
+                yield _Suspect("the cell's band lies elsewhere: set radio.shift_hz = {shift_hz:.0f}", shifted)
+
+
+def _of_the_file(reading: Reading) -> Iterator[_Suspect]:
+    """What needs the file to be read again, which a pipe cannot be."""
+    if any(name == "-" or Path(name).is_fifo() for name in reading.names):
+        return
+    cell, hints = reading.cell, reading.hints
+
+    def with_hints(**changes: Any) -> Callable[[], Capture]:
+        return lambda: replace(reading, hints=replace(hints, **changes)).capture()[0]
+
+    def with_antennas(count: int) -> Callable[[], Capture]:
+        return lambda: replace(reading, cell=cell.replace(antennas=count)).capture()[0]
+
+    if hints.layout == "sequential":
+        yield _Suspect("the antennas are interleaved: leave out --layout", with_hints(layout=None))
+    else:
+        mistake = "the antennas are not interleaved, but follow one another: add --layout sequential"
+        yield _Suspect(mistake, with_hints(layout="sequential"))
+    for datatype in DATATYPES:
+        mistake = f"the datatype is {datatype}: give --format {datatype}"
+        yield _Suspect(mistake, with_hints(datatype=datatype), datatype in _USUAL_DATATYPES)
+    near = cell.antennas // 2, 2 * cell.antennas
+    for count in sorted({*_USUAL_ANTENNAS, *near, cell.antennas - 1, cell.antennas + 1} - {0, cell.antennas}):
+        mistake = f"the recording has another antenna count: set antennas = {count} in the cell file"
+        yield _Suspect(mistake, with_antennas(count), count in near)
+
+
+def _contrast(suspect: _Suspect, most_frequency: float) -> float:
+    """Of the correlation peak, once this mistake is undone. It is 0 if the file cannot be read that way."""
+    with suppress(UserError), np.errstate(all="ignore"):
+        whole = suspect.undo()
+        cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
+        capture, correlator = Capture(cell, whole.index, whole.samples[:, : cell.antennas]), Correlator(cell)
+        firsts = list(next(likely_blocks(capture)) * cell.period)
+        return float(
+            np.nan_to_num(correlator.search(capture, firsts, correlator.frequencies(most_frequency)).contrast)
+        )
+    return 0.0
+
+
+def _swapped(capture: Capture) -> Capture:
+    return replace(capture, samples=1j * capture.samples.conj())
+
+
+def _loudest_band_hz(capture: Capture, rate: float) -> float:
+    """The middle of the band, as wide as the cell's, that holds the most power."""
+    step = capture.cell.radio.samples_per_symbol
+    bins = min(round(64 * step), len(capture.samples))
+    hz, powers = welch(capture.samples[: 2**20, :4], rate, nperseg=bins, return_onesided=False, axis=0)
+    band = np.abs(hz) <= rate / step / 2
+    sums = np.fft.ifft(np.fft.fft(powers.sum(axis=1)) * np.fft.fft(band)).real
+    return float(hz[sums.argmax()])
+
+
+@contextmanager
+def _no_warnings() -> Iterator[None]:
+    """A wrong reading has much to warn of, and none of it is true."""
+
+    def drop(*_: Any) -> NoReturn:
+        raise structlog.DropEvent
+
+    processors = structlog.get_config()["processors"]
+    processors.insert(0, drop)
+    try:
+        yield
+    finally:
+        processors.remove(drop)

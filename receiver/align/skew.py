@@ -1,0 +1,77 @@
+"""Measuring how far apart the antennas start, from the signal that they share.
+
+Two antennas hear the same symbols through different channels. So a short segment of one correlates with the other
+at their skew, in a phase that changes from block to block. The segments' squared correlations are added up.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.signal import fftconvolve
+
+from receiver.align.capture import Capture
+
+_MOST_ROWS = 2**18  # symbols that are compared
+_MOST_SEGMENTS = 200
+_MOST_WORK = 2**23  # segments times lags, for one antenna at one phase
+_NEAR = 32  # symbols either way that are tried first, since most antennas are in step
+_PHASES = 4  # lags in a symbol, at most
+
+
+def measure(capture: Capture) -> list[int | None]:
+    """For each antenna, the samples by which it starts after the earliest. None if it shares no signal."""
+    cell, step = capture.cell, capture.cell.radio.samples_per_symbol
+    phases = min(math.ceil(step), _PHASES)
+    rows = min(int(len(capture.samples) / step), _MOST_ROWS, 2**25 // (phases * cell.antennas))
+    symbols = np.stack([_symbols(capture, phase * step / phases, rows) for phase in range(phases)])
+    for reference in dict.fromkeys([0, cell.antennas - 1, cell.antennas // 2]):  # one of them may be dead
+        segments = _Segments(symbols[0, reference], min(max(cell.length, 32), rows))
+        lags = [0 if m == reference else segments.lag(symbols[:, m]) for m in range(cell.antennas)]
+        if len(known := [lag for lag in lags if lag is not None]) > 1:
+            return [None if lag is None else round((max(known) - lag) * step / phases) for lag in lags]
+    return [None] * cell.antennas
+
+
+def _symbols(capture: Capture, start: float, rows: int) -> NDArray[np.complex64]:
+    """(antennas, rows), filtered a block's length at a time."""
+    step, size = capture.cell.radio.samples_per_symbol, capture.cell.block_length
+    parts = [capture.symbols(start + row * step, size, 0).astype(np.complex64) for row in range(0, rows, size)]
+    return np.concatenate(parts)[:rows].T
+
+
+class _Segments:
+    """The loudest stretches of the reference antenna, each about a preamble long."""
+
+    def __init__(self, symbols: NDArray[np.complex64], length: int) -> None:
+        parts = symbols[: len(symbols) // length * length].reshape(-1, length)
+        norms = np.linalg.norm(parts, axis=1)
+        loudest = np.argsort(-norms)[: min(_MOST_SEGMENTS, np.count_nonzero(norms))]
+        self._starts, self._units = loudest * length, parts[loudest] / norms[loudest, None]
+
+    def lag(self, phases: NDArray[np.complex64]) -> int | None:
+        """How much later in its own samples this antenna, (phases, rows), has the same signal, in phases."""
+        for reach in (_NEAR, phases.shape[1] // 2) if len(self._starts) else ():
+            count = min(len(self._starts), _MOST_WORK // (2 * reach + 1))
+            line = np.column_stack([self._excess(each, reach, count) for each in phases]).ravel()
+            scores, zero = line / (1.48 * np.median(np.abs(line)) + 1e-20), reach * len(phases)
+            least = 6 + 14 / math.sqrt(count)  # the sum of few segments has a long tail
+            if scores[zero] > max(least, 0.8 * scores.max()):
+                return int(scores.argmax()) - zero if abs(scores.argmax() - zero) < len(phases) else 0
+            if reach != _NEAR and scores.max() > max(least, scores[zero] + 5):
+                return int(scores.argmax()) - zero
+        return None
+
+    def _excess(self, symbols: NDArray[np.complex64], reach: int, count: int) -> NDArray[Any]:
+        """At each lag from -reach to reach, how far the first segments' coherence lies above its mean."""
+        length, padded = self._units.shape[1], np.pad(symbols, reach)
+        energies = np.convolve(np.abs(padded) ** 2, np.ones(length, np.float32), "valid")
+        starts, units = self._starts[:count], self._units[:count, ::-1].conj()
+        windows = sliding_window_view(padded, 2 * reach + length)[starts]
+        energies = sliding_window_view(energies, 2 * reach + 1)[starts]
+        is_there = energies > 1e-6 * energies.max()
+        coherence = is_there * np.abs(fftconvolve(windows, units, "valid", axes=1)) ** 2 / (energies + 1e-30)
+        mean = coherence.sum(axis=1, keepdims=True) / np.maximum(is_there.sum(axis=1, keepdims=True), 1)
+        return np.asarray((coherence - mean * is_there).sum(axis=0) / np.sqrt(np.maximum(is_there.sum(axis=0), 1)))

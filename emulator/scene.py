@@ -17,6 +17,7 @@ from receiver.cell import Cell
 from receiver.cell.tables import Radio
 from receiver.errors import UserError
 from receiver.framing import matched
+from receiver.framing.grid import Grid
 
 RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
 _RIGHT_WITHIN_MULTIPATH = 1.0
@@ -140,7 +141,7 @@ class Scene:
             if number + step >= 0:
                 sent = self.truth(number + step) if step else truth
                 add_overlap(window, 0, *self.signal(sent, margin + late + step * air.period))
-        return matched.symbols(cell, self.sampled(window, rng), margin, cell.block_length), truth
+        return matched.symbols(cell, Grid(cell).tuned(self.sampled(window, rng)), margin, cell.block_length), truth
 
     @property
     def _blocks_overlap(self) -> bool:

@@ -48,10 +48,10 @@ def acquire(
     return None
 
 
-def likely_blocks(capture: Capture) -> Iterator[NDArray[np.int64]]:
+def likely_blocks(capture: Capture, lags: int = _LAGS) -> Iterator[NDArray[np.int64]]:
     """The loudest periods, where traffic is likeliest. Then the first, in case an interferer was loud."""
     cell = capture.cell
-    count = min(math.ceil(_LAGS * cell.radio.samples_per_symbol / cell.period), 8)
+    count = min(math.ceil(lags * cell.radio.samples_per_symbol / cell.period), 8)
     starts = (np.arange(capture.periods) * cell.period).astype(int)
     energy = np.add.reduceat(np.sum(np.abs(capture.samples) ** 2, axis=1), starts)
     near = np.flatnonzero(np.abs(np.arange(len(energy)) - energy.argmax()) <= count)

@@ -34,10 +34,11 @@ class Capture:
                 break
             part = chunk.samples[: most - (chunk.index - index)]
             count = chunk.index - index + len(part)
-            samples[count - len(part) : count] = np.where(np.isfinite(part), part, 0)
+            with np.errstate(over="ignore"):  # `of` leaves out what is not finite
+                samples[count - len(part) : count] = part
         if count < (least := math.ceil(cell.period) + cell.block_samples):
             raise UserError(f"{count:,} samples are too few to align: a period and a block are {least:,}")
-        if not samples.any():
+        if not (np.isfinite(samples) & (samples != 0)).any():
             raise UserError("the recording is all zero")
         return cls.of(cell, samples[:count], index)
 
@@ -64,4 +65,4 @@ class Capture:
         is_inside = (positions >= 0) & (positions < len(self.samples))
         tuning = is_inside * np.exp(-2j * np.pi * frequency / step * (positions - first))
         window = self.samples.take(positions, axis=0, mode="clip") * tuning[:, None]
-        return matched.symbols(self.cell, window, start - first, rows)
+        return matched.symbols(self.cell, window, start - first, rows, first)

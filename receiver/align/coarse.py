@@ -13,7 +13,7 @@ from receiver.align.capture import Capture
 from receiver.cell import Cell
 
 USUAL_SEARCH = 0.1  # the largest common frequency offset, in cycles a symbol
-_CLEAR = 15.0  # standard deviations, from which the search in frequency need not go far past its best
+CLEAR = 15.0  # standard deviations, from which the search in frequency need not go far past its best
 
 
 class Guess(NamedTuple):
@@ -67,7 +67,7 @@ class Correlator:
         lags = math.ceil(cell.period / cell.radio.samples_per_symbol)
         best, patience = Guess(0, first, -math.inf, 0), 2 / cell.length + cell.radio.max_frequency_offset
         for frequency in frequencies:
-            if best.contrast > _CLEAR and abs(frequency - first) > abs(best.frequency - first) + patience:
+            if best.contrast > CLEAR and abs(frequency - first) > abs(best.frequency - first) + patience:
                 break
             best = max(best, self.profile(capture, firsts, lags, frequency).best(), key=lambda g: g.evidence)
         return best

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from receiver import progress
 from receiver.align import skew
@@ -66,7 +67,7 @@ def _refuse_skew(capture: Capture, hints: Hints, skews: Sequence[int | None], se
     if found := acquire(cell, chunk.samples, search):
         total = [new + old for new, old in zip(measured, hints.skew or [0] * cell.antennas, strict=True)]
         mistake = f"the antennas start apart, and are not aligned in time: give --skew {','.join(map(str, total))}"
-        raise _refusal(Diagnosis(mistake, Capture(cell, chunk.index, chunk.samples), found))
+        raise _refusal(Diagnosis(mistake, replace(capture, index=chunk.index), found))
 
 
 def _refusal(diagnosis: Diagnosis) -> UserError:

@@ -1,7 +1,7 @@
 """The usual mistakes in reading a recording. Each is undone in turn, to see whether the preambles then show."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from scipy.signal import welch
 
 from receiver.align.acquisition import Alignment, Progress, acquire, likely_blocks
 from receiver.align.capture import Capture
-from receiver.align.coarse import Correlator
+from receiver.align.coarse import CLEAR, Correlator, Guess
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.sources.recordings import Hints, open_recording
@@ -21,7 +21,7 @@ from receiver.wire.datatypes import DATATYPES
 
 _USUAL_ANTENNAS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 128)
 _USUAL_DATATYPES = ("cf32_le", "cf64_le", "ci16_le", "ci8", "cu8")
-_SCREENED_ANTENNAS = 8
+_SCREENED_ANTENNAS, _SCREENED_LAGS = 8, 300
 _PROMISING = 6.0  # standard deviations of the correlation peak, from which the detector is tried
 _TRIED = 3  # of the most promising readings
 
@@ -52,21 +52,25 @@ class Diagnosis(NamedTuple):
 class _Suspect(NamedTuple):
     mistake: str
     undo: Callable[[], Capture]
-    is_likely: bool = True  # enough so to be searched in frequency, which takes far longer
+    is_likely: bool = True  # those go first, because a search in frequency is slow until one has shown a peak
 
 
 def diagnose(reading: Reading, capture: Capture | None, search: float, on_progress: Progress) -> Diagnosis | None:
     """The mistake that fits best. `capture` is the reading's own, unless it was refused."""
-    with _no_warnings():
+    with _no_warnings(), np.errstate(all="ignore"):
         suspects = [*_of_the_samples(reading, capture), *_of_the_file(reading)]
-        rounds = [(suspects, 0.0), ([each for each in suspects if each.is_likely and search], search)]
-        done, total = 0, sum(len(chosen) for chosen, _ in rounds)
-        for chosen, most_frequency in rounds:
-            contrasts = []
-            for suspect in chosen:
-                contrasts.append(_contrast(suspect, most_frequency))
+        suspects.sort(key=lambda each: not each.is_likely)
+        rounds = dict.fromkeys([0.0, search])
+        done, total = 0, len(rounds) * len(suspects)
+        for most_frequency in rounds:
+            contrasts, frequencies = [], Correlator(reading.cell).frequencies(most_frequency)
+            for suspect in suspects:
+                guess = _screen(suspect, frequencies)
+                contrasts.append(guess.contrast if guess else 0.0)
+                if guess and guess.contrast > CLEAR:  # the others need only be compared at this frequency
+                    frequencies = [guess.frequency]
                 on_progress(done := done + 1, total)
-            promising = [chosen[i] for i in np.argsort(contrasts)[::-1][:_TRIED] if contrasts[i] > _PROMISING]
+            promising = [suspects[i] for i in np.argsort(contrasts)[::-1][:_TRIED] if contrasts[i] > _PROMISING]
             for suspect in promising:
                 mended = suspect.undo()
                 if found := acquire(mended.cell, mended.samples, search):
@@ -113,17 +117,18 @@ def _of_the_file(reading: Reading) -> Iterator[_Suspect]:
         yield _Suspect(mistake, with_antennas(count), count in near)
 
 
-def _contrast(suspect: _Suspect, most_frequency: float) -> float:
-    """Of the correlation peak, once this mistake is undone. It is 0 if the file cannot be read that way."""
-    with suppress(UserError), np.errstate(all="ignore"):
+def _screen(suspect: _Suspect, frequencies: Sequence[float]) -> Guess | None:
+    """The correlator's guess, once this mistake is undone. None if the file cannot be read that way."""
+    try:
         whole = suspect.undo()
-        cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
-        capture, correlator = Capture(cell, whole.index, whole.samples[:, : cell.antennas]), Correlator(cell)
-        firsts = list(next(likely_blocks(capture)) * cell.period)
-        return float(
-            np.nan_to_num(correlator.search(capture, firsts, correlator.frequencies(most_frequency)).contrast)
-        )
-    return 0.0
+    except UserError:
+        return None
+    if np.mean(np.abs(whole.samples) > 1e-6) < 0.01:  # misread floats are a few spikes, which correlate by chance
+        return None
+    cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
+    capture = replace(whole, cell=cell, samples=whole.samples[:, : cell.antennas])
+    firsts = list(next(likely_blocks(capture, _SCREENED_LAGS)) * cell.period)
+    return Correlator(cell).search(capture, firsts, frequencies)
 
 
 def _swapped(capture: Capture) -> Capture:

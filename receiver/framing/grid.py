@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from receiver.cell import Cell
 from receiver.framing import matched
+from receiver.framing.dc import DcOffset
 
 
 class Lock(NamedTuple):
@@ -25,6 +26,7 @@ class Grid:
     def __init__(self, cell: Cell) -> None:
         self._cell = cell
         self._origin, self._period = Fraction(cell.offset), cell.exact_period
+        self._dc = DcOffset(cell)
         self.lock: Lock | None = None
         self.behind = self.ahead = matched.margin(cell)  # the samples that are needed before a block, and after it
 
@@ -49,8 +51,15 @@ class Grid:
         return True
 
     def tuned(self, window: NDArray[Any]) -> NDArray[Any]:
-        """The samples of the block just adjusted for, without the frequency offset that its devices share."""
-        return window
+        """The samples of the block just adjusted for, as the matched filter needs them.
+
+        With `radio.shift_hz` that is without DC. Otherwise DC stays a constant, which the detector ignores exactly.
+        """
+        if not (self._cell.radio.shift_hz and self._cell.radio.remove_dc):
+            return window
+        self._dc.add(window)
+        return self._dc.removed_from(window)
 
     def end_stream(self) -> None:
         """The next block will be of another stream."""
+        self._dc = DcOffset(self._cell)

@@ -43,15 +43,14 @@ def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int
 
 
 def _tuned(cell: Cell, samples: NDArray[Any], index: int) -> NDArray[Any]:
-    """Move the cell's band to 0 Hz. The radio's DC would become a tone, so it is taken out first."""
+    """Move the cell's band to 0 Hz."""
     radio = cell.radio
     if not (radio.shift_hz and radio.sample_rate):
         return samples
     cycles = Fraction(radio.shift_hz) / Fraction(radio.sample_rate)  # exact, so that no index is too large
     phases = float(cycles * index % 1) + float(cycles) * np.arange(len(samples))
     with np.errstate(invalid="ignore"):  # a block that is not finite is reported as such
-        centred = samples - samples.mean(axis=0, dtype=complex) if radio.remove_dc else samples
-        return np.asarray(centred * np.exp(-2j * np.pi * phases)[:, None])
+        return np.asarray(samples * np.exp(-2j * np.pi * phases)[:, None])
 
 
 @lru_cache(16)

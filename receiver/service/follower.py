@@ -5,7 +5,6 @@ neither their number nor the blocks that they shed can change it.
 """
 
 import math
-from collections import deque
 from fractions import Fraction
 from typing import Any
 
@@ -22,7 +21,6 @@ from receiver.framing import matched
 from receiver.framing.grid import Grid, Lock
 
 NOT_FOUND = "no block grid is found: if devices are sending, record a few seconds and run `covrx align` on them"
-_DC_BLOCKS = 64
 _KNOWN_PPM = 25  # the error under which a drift is shown
 
 events = structlog.get_logger()
@@ -50,15 +48,15 @@ class Follower(Grid):
         self.ahead, self.lock = self._far, Lock(losses=self.lock.losses)
         self._track: Track | None = None  # the one that holds, or held last
         self._candidate: Track | None = None  # another, which is not yet sure
-        self._means: deque[NDArray[Any]] = deque(maxlen=_DC_BLOCKS)
-        self._dc = np.zeros(self._cell.antennas, complex)
+        self._has_searched = False
         self._search.restart()
 
     def end_stream(self) -> None:
         if self._track:
             events.info("followed the block grid to the stream's end", **self._figures())
-        elif self._means:
+        elif self._has_searched:
             events.warning(NOT_FOUND)
+        super().end_stream()
         self._begin_stream()
 
     def start(self, number: int) -> Fraction:
@@ -73,7 +71,8 @@ class Follower(Grid):
     def adjust(self, number: int, index: int, samples: NDArray[Any]) -> bool:
         """A block that looks as expected leaves at once. Any other waits for half a period more, to be searched."""
         if self.ahead == self._near or not self.is_locked:  # the first call for this block
-            self._estimate_dc(samples)
+            self._dc.add(samples)
+            self._has_searched = True
         view = self._view(number, index, samples)
         if self._track and self.ahead == self._near:
             seen = self._search.near(view, self._track)
@@ -85,12 +84,12 @@ class Follower(Grid):
         return True
 
     def tuned(self, window: NDArray[Any]) -> NDArray[Any]:
-        """DC goes first, because tuning would make it a tone."""
+        """Without the frequency offset that the devices share. DC goes first, or it would become a tone."""
         assert self._track
-        centred = window - self._dc if self._cell.radio.remove_dc else window
+        centred = self._dc.removed_from(window) if self._cell.radio.remove_dc else window
         cycles = self._track.frequency / self._step * np.arange(len(window))
-        with np.errstate(invalid="ignore"):  # a block that is not finite, or all zero, is reported as such
-            return np.asarray(centred * np.exp(-2j * np.pi * cycles)[:, None]) if window.any() else window
+        with np.errstate(invalid="ignore"):  # a block that is not finite is reported as such
+            return np.asarray(centred * np.exp(-2j * np.pi * cycles)[:, None])
 
     def _reacquire(self, view: View) -> None:
         """Look where the candidate expects the block, and failing that in the whole period."""
@@ -132,16 +131,5 @@ class Follower(Grid):
 
     def _view(self, number: int, index: int, samples: NDArray[Any]) -> View:
         cell, start = self._cell, float(self.start(number) - index)
-        capture, origin = Capture.of(cell, samples, index, self._dc), float(cell.block_start(number) - index)
+        capture, origin = Capture.of(cell, samples, index, self._dc.value), float(cell.block_start(number) - index)
         return View(number, capture, origin, start, loudest_power(capture, start))
-
-    def _estimate_dc(self, samples: NDArray[Any]) -> None:
-        """Over many blocks, because one block's mean holds some of its devices too. A step starts it afresh."""
-        samples = samples[np.isfinite(samples).all(axis=1) & samples.any(axis=1)].astype(complex)
-        if len(samples):
-            mean = samples.mean(axis=0)
-            chance = samples.var(axis=0).sum() * self._step / len(samples)
-            if np.sum(np.abs(mean - self._dc) ** 2) > 12 * chance:
-                self._means.clear()
-            self._means.append(mean)
-            self._dc = np.mean(self._means, axis=0)

@@ -21,11 +21,12 @@ events = structlog.get_logger()
 def _advice(cell: Cell) -> dict[Kind, str]:
     radio, follows = cell.radio, cell.settings.frame.follow
     find_offset = "" if follows else "find frame.offset with `covrx align`, set frame.follow = true, or "
+    skew = "antennas that start apart look the same, and `covrx align` tells that"
     return {
-        "dead": "an antenna is dead: check its cable and its amplifier",
+        "dead": f"an antenna is dead: check its cable and its amplifier; {skew}",
         "clipped": "an antenna is clipping: lower its gain",
-        "loud": "an antenna has over 3 dB more gain or noise than the others, and is scaled down",
-        "weak": "an antenna has over 3 dB less gain or noise than the others, and is scaled up",
+        "loud": f"an antenna has over 3 dB more gain or noise than the others, and is scaled down; {skew}",
+        "weak": f"an antenna has over 3 dB less gain or noise than the others, and is scaled up; {skew}",
         "dc": "the samples have a strong DC offset: set radio.remove_dc = true",
         "delay": f"delays lie outside the window: {find_offset}raise max_delay"
         if radio.fractional_delay

@@ -120,7 +120,13 @@ def test_a_wrong_offset_does_not_pass_for_a_quiet_cell(paper_cell, sdr_cell):
         assert any("frame.offset" in warning for warning in warnings)
 
 
-@pytest.mark.parametrize("active", [0, 1, 60])
+def test_a_quiet_stream_gets_only_a_pointer_to_align(paper_cell, sdr_cell):
+    for scene, blocks in (Scene(paper_cell, 0, 1), 70), (Scene(sdr_cell, 0, 1, frontend=Frontend(dc_db=20)), 12):
+        (warning,), _ = run(scene, blocks)
+        assert "if some did send, run `covrx align`" in warning
+
+
+@pytest.mark.parametrize("active", [1, 60])
 def test_a_sound_stream_gets_no_warning(paper_cell, sdr_cell, active):
     assert run(Scene(paper_cell, active, 1, False, Propagation(30)), 70)[0] == []
     assert run(Scene(sdr_cell, active, 1, False, Propagation(20), Frontend(dc_db=20)), 12)[0] == []

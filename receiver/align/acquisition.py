@@ -1,7 +1,7 @@
 """The block grid of a whole capture: a guess from the correlator, then the probe from block to block."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from receiver.align.fit import Measured
 from receiver.cell import Cell
 
 _LAGS = 850  # over all the periods that are correlated, unless one has more
+_PATIENCE = 24  # blocks around a guess's own, in one of which devices must be seen before all are probed
 
 Progress = Callable[[float, float], None]
 
@@ -42,7 +43,11 @@ def acquire(
     capture, correlator, probe = Capture.of(cell, samples), Correlator(cell), Probe(cell)
     for blocks in likely_blocks(capture):
         guess = correlator.search(capture, list(blocks * cell.period), correlator.frequencies(most_frequency))
-        seen = _walk(capture, probe, int(np.median(blocks)), guess, on_progress)
+        first = int(np.median(blocks))
+        nearest = sorted(range(-1, capture.periods), key=lambda block: abs(block - first))[:_PATIENCE]
+        if not is_confirmed(capture, probe, [*blocks, *nearest], guess):
+            continue
+        seen = _walk(capture, probe, first, guess, on_progress)
         if len(seen) >= 2 + 30 * FALSE_ALARM * cell.devices * capture.periods:
             return _alignment(cell, seen, guess)
     return None
@@ -59,6 +64,14 @@ def likely_blocks(capture: Capture, lags: int = _LAGS) -> Iterator[NDArray[np.in
     yield loudest
     if not np.array_equal(loudest, first):
         yield first
+
+
+def is_confirmed(capture: Capture, probe: Probe, blocks: Iterable[int], guess: Guess) -> bool:
+    """Whether the detector finds a device where the correlator has guessed, in any of these blocks."""
+    cell = capture.cell
+    position = guess.start / cell.radio.samples_per_symbol
+    looks = (probe.look(capture, b, b * cell.period, position, guess.frequency) for b in dict.fromkeys(blocks))
+    return any(map(len, looks))
 
 
 def _walk(capture: Capture, probe: Probe, first: int, guess: Guess, on_progress: Progress) -> Sightings:

@@ -67,6 +67,8 @@ def _refuse_skew(capture: Capture, hints: Hints, skews: Sequence[int | None], se
     if found := acquire(cell, chunk.samples, search):
         total = [new + old for new, old in zip(measured, hints.skew or [0] * cell.antennas, strict=True)]
         mistake = f"the antennas start apart, and are not aligned in time: give --skew {','.join(map(str, total))}"
+        if unknown := ", ".join(str(antenna) for antenna, each in enumerate(skews) if each is None):
+            mistake += f" (a guess for antenna {unknown}, whose skew could not be measured: --blocks reads more)"
         raise _refusal(Diagnosis(mistake, replace(capture, index=chunk.index), found))
 
 

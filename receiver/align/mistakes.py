@@ -11,9 +11,10 @@ import numpy as np
 import structlog
 from scipy.signal import welch
 
-from receiver.align.acquisition import Alignment, Progress, acquire, likely_blocks
+from receiver.align.acquisition import Alignment, Progress, acquire, is_confirmed, likely_blocks
 from receiver.align.capture import Capture
-from receiver.align.coarse import CLEAR, Correlator, Guess
+from receiver.align.coarse import Correlator, Guess
+from receiver.align.fine import Probe
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.sources.recordings import Hints, open_recording
@@ -22,7 +23,7 @@ from receiver.wire.datatypes import DATATYPES
 _USUAL_ANTENNAS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 128)
 _USUAL_DATATYPES = ("cf32_le", "cf64_le", "ci16_le", "ci8", "cu8")
 _SCREENED_ANTENNAS, _SCREENED_LAGS = 8, 300
-_PROMISING = 6.0  # standard deviations of the correlation peak, from which the detector is tried
+_PROMISING = 4.5  # standard deviations of the correlation peak, from which the detector is tried
 _TRIED = 3  # of the most promising readings
 
 
@@ -58,20 +59,20 @@ class _Suspect(NamedTuple):
 def diagnose(reading: Reading, capture: Capture | None, search: float, on_progress: Progress) -> Diagnosis | None:
     """The mistake that fits best. `capture` is the reading's own, unless it was refused."""
     with _no_warnings(), np.errstate(all="ignore"):
-        suspects = [*_of_the_samples(reading, capture), *_of_the_file(reading)]
+        of_the_file = list(_of_the_file(reading))
+        both = [_also_swapped(reading, each) for each in of_the_file if each.is_likely]
+        suspects = [*_of_the_samples(reading, capture), *of_the_file, *both]
         suspects.sort(key=lambda each: not each.is_likely)
         rounds = dict.fromkeys([0.0, search])
         done, total = 0, len(rounds) * len(suspects)
         for most_frequency in rounds:
-            contrasts, frequencies = [], Correlator(reading.cell).frequencies(most_frequency)
+            promising, frequencies = [], Correlator(reading.cell).frequencies(most_frequency)
             for suspect in suspects:
-                guess = _screen(suspect, frequencies)
-                contrasts.append(guess.contrast if guess else 0.0)
-                if guess and guess.contrast > CLEAR:  # the others need only be compared at this frequency
-                    frequencies = [guess.frequency]
+                if guess := _screen(suspect, frequencies):
+                    promising.append((guess.contrast, suspect))
+                    frequencies = [guess.frequency]  # the others need only be compared at this one
                 on_progress(done := done + 1, total)
-            promising = [suspects[i] for i in np.argsort(contrasts)[::-1][:_TRIED] if contrasts[i] > _PROMISING]
-            for suspect in promising:
+            for _, suspect in sorted(promising, key=lambda each: -each[0])[:_TRIED]:
                 mended = suspect.undo()
                 if found := acquire(mended.cell, mended.samples, search):
                     return Diagnosis(suspect.mistake, mended, found)
@@ -81,8 +82,7 @@ def diagnose(reading: Reading, capture: Capture | None, search: float, on_progre
 def _of_the_samples(reading: Reading, capture: Capture | None) -> Iterator[_Suspect]:
     if capture is None:
         return
-    fix = "leave out --swap-iq" if reading.hints.swap_iq else "add --swap-iq"
-    yield _Suspect(f"I and Q are swapped, which inverts the spectrum: {fix}", partial(_swapped, capture))
+    yield _Suspect(_swap(reading), partial(_swapped, capture))
     radio = capture.cell.radio
     if radio.sample_rate and radio.samples_per_symbol > 1:
         for hz in dict.fromkeys([-radio.shift_hz + 0.0, 0.0, _loudest_band_hz(capture, radio.sample_rate)]):
@@ -117,18 +117,31 @@ def _of_the_file(reading: Reading) -> Iterator[_Suspect]:
         yield _Suspect(mistake, with_antennas(count), count in near)
 
 
+def _swap(reading: Reading) -> str:
+    fix = "leave out" if reading.hints.swap_iq else "add"
+    return f"I and Q are swapped, which inverts the spectrum: {fix} --swap-iq"
+
+
+def _also_swapped(reading: Reading, suspect: _Suspect) -> _Suspect:
+    return _Suspect(f"{suspect.mistake}. Also, {_swap(reading)}", lambda: _swapped(suspect.undo()), is_likely=False)
+
+
 def _screen(suspect: _Suspect, frequencies: Sequence[float]) -> Guess | None:
-    """The correlator's guess, once this mistake is undone. None if the file cannot be read that way."""
+    """The correlator's guess, once this mistake is undone, if the detector bears it out.
+
+    A peak alone proves little, because misread floats are a few spikes, which correlate by chance.
+    """
     try:
         whole = suspect.undo()
     except UserError:
         return None
-    if np.mean(np.abs(whole.samples) > 1e-6) < 0.01:  # misread floats are a few spikes, which correlate by chance
+    if np.mean(np.abs(whole.samples) > 1e-6) < 0.01:  # nothing but spikes
         return None
     cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
     capture = replace(whole, cell=cell, samples=whole.samples[:, : cell.antennas])
-    firsts = list(next(likely_blocks(capture, _SCREENED_LAGS)) * cell.period)
-    return Correlator(cell).search(capture, firsts, frequencies)
+    blocks = next(likely_blocks(capture, _SCREENED_LAGS))
+    guess = Correlator(cell).search(capture, list(blocks * cell.period), frequencies)
+    return guess if guess.contrast > _PROMISING and is_confirmed(whole, Probe(whole.cell), blocks, guess) else None
 
 
 def _swapped(capture: Capture) -> Capture:

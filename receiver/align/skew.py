@@ -18,6 +18,7 @@ _MOST_ROWS = 2**18  # symbols that are compared
 _MOST_SEGMENTS = 200
 _MOST_WORK = 2**23  # segments times lags, for one antenna at one phase
 _NEAR = 32  # symbols either way that are tried first, since most antennas are in step
+_REFERENCES = 3  # antennas that the others are compared with, at most
 _PHASES = 4  # lags in a symbol, at most
 
 
@@ -27,12 +28,24 @@ def measure(capture: Capture) -> list[int | None]:
     phases = min(math.ceil(step), _PHASES)
     rows = min(int(len(capture.samples) / step), _MOST_ROWS, 2**25 // (phases * cell.antennas))
     symbols = np.stack([_symbols(capture, phase * step / phases, rows) for phase in range(phases)])
-    for reference in dict.fromkeys([0, cell.antennas - 1, cell.antennas // 2]):  # one of them may be dead
-        segments = _Segments(symbols[0, reference], min(max(cell.length, 32), rows))
-        lags = [0 if m == reference else segments.lag(symbols[:, m]) for m in range(cell.antennas)]
-        if len(known := [lag for lag in lags if lag is not None]) > 1:
-            return [None if lag is None else round((max(known) - lag) * step / phases) for lag in lags]
+    length = min(max(cell.length, 32), rows)
+    for first in dict.fromkeys([0, cell.antennas - 1, cell.antennas // 2]):  # one of them may be dead
+        if len(lags := _lags(symbols, first, length)) > 1:
+            skews = {m: round((max(lags.values()) - lag) * step / phases) for m, lag in lags.items()}
+            return [skews.get(m) for m in range(cell.antennas)]
     return [None] * cell.antennas
+
+
+def _lags(symbols: NDArray[np.complex64], first: int, length: int) -> dict[int, int]:
+    """Of each antenna against the `first`, in phases. One that shares little with it is tried against others."""
+    lags, tried = {first: 0}, set[int]()
+    while len(tried) < _REFERENCES and (untried := lags.keys() - tried):
+        tried.add(reference := max(untried))
+        segments = _Segments(symbols[0, reference], length)
+        for antenna in sorted(set(range(symbols.shape[1])) - lags.keys()):
+            if (lag := segments.lag(symbols[:, antenna])) is not None:
+                lags[antenna] = lags[reference] + lag
+    return lags
 
 
 def _symbols(capture: Capture, start: float, rows: int) -> NDArray[np.complex64]:

@@ -38,7 +38,7 @@ def read(path: Path) -> ArrayLike:
 def _rows(text: str) -> list[_Row]:
     """Without `#` comments, and without empty rows and columns."""
     lines = [line.partition("#")[0].rstrip(" \x1a") for line in text.split("\n")]
-    body = "\n".join(line for line in lines if re.search(r"\d\W*$", line))
+    body = "\n".join(line for line in lines if re.search(r"(?i)\d( ?db)?\W*$", line))
     delimiter = next((each for each in ";\t|," if each in re.sub(r'"[^"]*"', "", body)), None)
     split = (
         next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])

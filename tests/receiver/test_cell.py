@@ -116,6 +116,21 @@ def test_levels_come_from_a_file_beside_the_cell(tmp_path):
             load(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "device,snr_db\n0,1.5\n1,-2\n2,3\n",
+        "\ufeffDevice;SNR (dB)\r\n2;3\r\n0;1,5\r\n1;-2\r\n;\r\n",
+        'Roof survey\n\n"name","snr_db","device"\n"a, east","1.5","0"\n"b","-2","1"\n"c","3","2"\n',
+        "device\tsnr_db\n0\t1.5 dB\n1\t\u22122 dB\n2\t3 dB",
+        "snr_db\n1.5\n-2\n3\n",
+    ],
+)
+def test_levels_as_a_spreadsheet_saves_them(tmp_path, saved):
+    (tmp_path / "levels.txt").write_bytes(saved.encode())
+    assert load(tmp_path, cell_text(devices=3).replace("# levels", "levels")).levels_db.tolist() == [1.5, -2, 3]
+
+
 def test_a_new_rule_replaces_the_old(cell):
     changed = cell.replace(detector={"threshold": 0.1}).replace(detector={"false_alarm": 0.01})
     assert (changed.detector.threshold, changed.detector.false_alarm) == (None, 0.01)

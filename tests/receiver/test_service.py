@@ -110,6 +110,16 @@ def test_only_a_live_backlog_sheds_and_it_keeps_the_newest(live):
     assert (pieces[0] == Lost("s", 0, 9, "overload", old)) == live
 
 
+def test_a_lost_block_at_its_head_does_not_lift_the_backlogs_cap():
+    backlog, large = Backlog(True, max_wait_s=600), np.broadcast_to(1j, (2**20, 4))  # it counts as 64 MiB
+    backlog.put(Lost("s", 0, 1, "incomplete", Arrival()))
+    for number in range(1, 20):
+        backlog.put(Block("s", number, large, Arrival()))
+        assert len(backlog) <= 5
+    backlog.close()
+    assert sum(getattr(piece, "count", 1) for _, piece in iter(backlog.take, None)) == 20
+
+
 @pytest.mark.parametrize("live", [True, False])
 def test_past_the_drains_deadline_live_blocks_are_reported_lost_and_a_files_are_left(live):
     backlog = Backlog(live)

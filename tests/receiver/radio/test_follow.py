@@ -235,6 +235,20 @@ def test_reports_are_the_same_for_any_chunking_and_any_number_of_workers(small):
     assert sum(report["status"] == "ok" for report in plain[0]) > 60
 
 
+@pytest.mark.parametrize("follow", [False, True])
+def test_a_band_beside_the_centre_is_heard_past_dc_a_neighbour_and_a_gap(small, follow):
+    cell = small.replace(frame={"follow": follow})
+    heard = air(cell.replace(radio={"remove_dc": False}), 40)
+    turns = np.exp(2j * np.pi * 17_321 / cell.sample_rate * np.arange(len(heard.samples)))[:, None]
+    level = np.std(heard.samples)
+    pieces = chunked(heard.samples * turns + 10 * level + 10 * level * turns.conj())
+    del pieces[7]
+    reports, _ = run(cell.replace(radio={"shift_hz": 17_321}), pieces)
+    assert lost(reports) <= 5 + 3 * follow
+    assert missed(cell, reports, heard.sent) == 0
+    assert sum(len(report.get("detections", [])) for report in reports) <= 10 * (40 - lost(reports)) + 3
+
+
 def test_a_period_too_long_to_search_is_refused(small):
     with pytest.raises(UserError, match=r"frame\.follow"):
         small.replace(frame={"period": 10**7})
@@ -264,7 +278,8 @@ def test_a_reader_that_falls_behind_loses_old_samples_as_a_gap_and_then_hears_th
 @pytest.mark.long
 def test_a_recording_of_the_sdr_preset(tmp_path):
     result = drift.recorded(tmp_path, 80, 200, 207, seed=1)
-    assert (result.locked_at, result.lost) <= (3, 0)
+    assert result.locked_at <= 3
+    assert result.lost == 0
     assert result.misses.value < 0.01
     assert result.worst_index < 2
 

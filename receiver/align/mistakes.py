@@ -82,7 +82,14 @@ def diagnose(reading: Reading, capture: Capture | None, search: float, on_progre
 def _of_the_samples(reading: Reading, capture: Capture | None) -> Iterator[_Suspect]:
     if capture is None:
         return
-    yield _Suspect(_swap(reading), partial(_swapped, capture))
+    swapped = _swapped(capture)
+    yield _Suspect(_swap(reading), lambda: swapped)
+    yield from _of_the_band(capture)
+    for each in _of_the_band(swapped):
+        yield _Suspect(f"{each.mistake}. Also, {_swap(reading)}", each.undo, is_likely=False)
+
+
+def _of_the_band(capture: Capture) -> Iterator[_Suspect]:
     radio = capture.cell.radio
     if radio.sample_rate and radio.samples_per_symbol > 1:
         for hz in dict.fromkeys([-radio.shift_hz + 0.0, 0.0, _loudest_band_hz(capture, radio.sample_rate)]):

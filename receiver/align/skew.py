@@ -15,10 +15,10 @@ from scipy.signal import fftconvolve
 from receiver.align.capture import Capture
 
 _MOST_ROWS = 2**18  # symbols that are compared
-_MOST_SEGMENTS = 200
+_MOST_SEGMENTS = 200  # of each reference antenna
 _MOST_WORK = 2**23  # segments times lags, for one antenna at one phase
 _NEAR = 32  # symbols either way that are tried first, since most antennas are in step
-_REFERENCES = 3  # antennas that the others are compared with, at most
+_REFERENCES = 8  # antennas that another is compared with at once, at most
 _PHASES = 4  # lags in a symbol, at most
 
 
@@ -37,14 +37,15 @@ def measure(capture: Capture) -> list[int | None]:
 
 
 def _lags(symbols: NDArray[np.complex64], first: int, length: int) -> dict[int, int]:
-    """Of each antenna against the `first`, in phases. One that shares little with it is tried against others."""
-    lags, tried = {first: 0}, set[int]()
-    while len(tried) < _REFERENCES and (untried := lags.keys() - tried):
-        tried.add(reference := max(untried))
-        segments = _Segments(symbols[0, reference], length)
-        for antenna in sorted(set(range(symbols.shape[1])) - lags.keys()):
-            if (lag := segments.lag(symbols[:, antenna])) is not None:
-                lags[antenna] = lags[reference] + lag
+    """Of each antenna against the `first`, in phases. One that shares little with it meets all that were placed."""
+    lags, (phases, antennas, _) = {first: 0}, symbols.shape
+    for _ in range(2):
+        in_step = [np.roll(symbols[lag % phases, m], -(lag // phases)) for m, lag in lags.items()]
+        segments = _Segments(np.stack(in_step[:_REFERENCES]), length)
+        found = {m: segments.lag(symbols[:, m]) for m in range(antennas) if m not in lags}
+        lags |= {m: lag for m, lag in found.items() if lag is not None}
+        if len(lags) in (1, antennas):
+            break
     return lags
 
 
@@ -56,13 +57,14 @@ def _symbols(capture: Capture, start: float, rows: int) -> NDArray[np.complex64]
 
 
 class _Segments:
-    """The loudest stretches of the reference antenna, each about a preamble long."""
+    """The loudest stretches, each about a preamble long, of (antennas, rows) symbols that are in step."""
 
     def __init__(self, symbols: NDArray[np.complex64], length: int) -> None:
-        parts = symbols[: len(symbols) // length * length].reshape(-1, length)
+        each = symbols.shape[1] // length
+        parts = symbols[:, : each * length].reshape(-1, length)
         norms = np.linalg.norm(parts, axis=1)
-        loudest = np.argsort(-norms)[: min(_MOST_SEGMENTS, np.count_nonzero(norms))]
-        self._starts, self._units = loudest * length, parts[loudest] / norms[loudest, None]
+        loudest = np.argsort(-norms)[: min(_MOST_SEGMENTS * len(symbols), np.count_nonzero(norms))]
+        self._starts, self._units = loudest % each * length, parts[loudest] / norms[loudest, None]
 
     def lag(self, phases: NDArray[np.complex64]) -> int | None:
         """How much later in its own samples this antenna, (phases, rows), has the same signal, in phases."""

@@ -34,8 +34,8 @@ class Drought:
         if self._detections <= expected + 4 * expected**0.5:
             events.warning(
                 "no more devices are found than noise would give: if some did send, run `covrx align` on a"
-                " recording. It finds frame.offset, and tries I and Q swapped, another layout, datatype or antenna"
-                " count, and antennas that start apart",
+                " recording. It finds frame.offset and radio.shift_hz, and tries I and Q swapped, another layout,"
+                " datatype or antenna count, and antennas that start apart",
                 blocks=self._blocks,
                 detections=self._detections,
             )

@@ -14,6 +14,19 @@ from receiver.errors import UserError
 # Opens something with a shape and a dtype that can be sliced. It is opened for each piece, so memory stays flat.
 Opener = Callable[[], AbstractContextManager[Any]]
 _Named = Iterator[tuple[str, Any]]
+_PARTS = {"i": "q", "re": "im", "real": "imag"}
+
+
+class _Pair:
+    """Two real arrays of one shape, which stand for a complex one."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, real: Any, imag: Any) -> None:
+        self.parts, self.shape, self.size = (real, imag), real.shape, real.size
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.parts[0][key] + 1j * self.parts[1][key]
 
 
 def is_complex(dtype: np.dtype[Any]) -> bool:
@@ -28,20 +41,35 @@ def arrays(path: Path, variable: str | None, antennas: int) -> tuple[list[Opener
         from scipy.io import loadmat
 
         stored = dict(each for name, value in loadmat(path).items() for each in _in_memory(name, value))
+        stored |= _pairs(stored)
         return [partial(nullcontext, stored[name]) for name in _choose(path, stored, variable, antennas)], False
     with h5py.File(path) as file:
         stored = dict(each for name in file if name[0] != "#" for each in _on_disk(name, file[name]))
-        return [
-            partial(_opened, path, stored[name].name) for name in _choose(path, stored, variable, antennas)
-        ], True
+        stored |= _pairs(stored)
+        chosen = [stored[name] for name in _choose(path, stored, variable, antennas)]
+        parts = [each.parts if isinstance(each, _Pair) else [each] for each in chosen]
+        return [partial(_opened, path, [part.name for part in each]) for each in parts], True
 
 
 @contextmanager
-def _opened(path: Path, place: str) -> Generator[Any, None, None]:
+def _opened(path: Path, places: list[str]) -> Generator[Any, None, None]:
     import h5py
 
     with h5py.File(path) as file:
-        yield file[place]
+        parts = [file[place] for place in places]
+        yield _Pair(*parts) if len(parts) > 1 else parts[0]
+
+
+def _pairs(stored: dict[str, Any]) -> dict[str, _Pair]:
+    """I and Q that are stored apart. Each pair goes by the name of its I."""
+    real = {name.lower(): value for name, value in stored.items() if value.dtype.kind in "if"}
+    pairs = {}
+    for name in stored:
+        if match := re.fullmatch(rf"(.*[._]|)({'|'.join(_PARTS)})", name.lower()):
+            first, second = real.get(match[0]), real.get(match[1] + _PARTS[match[2]])
+            if first is not None and second is not None and first.shape == second.shape:
+                pairs[name] = _Pair(first, second)
+    return pairs
 
 
 def _in_memory(name: str, value: Any) -> _Named:
@@ -86,7 +114,8 @@ def _choose(path: Path, stored: dict[str, Any], variable: str | None, antennas: 
         within = re.compile(re.escape(variable) + r"([.({]|$)")
         names = [name for name in every if within.match(name) or within.match(_unindexed(name))]
     else:
-        names = [name for name in every if name.isidentifier()] or every
+        whole = [name for name in every if not isinstance(stored[name], _Pair)] or every
+        names = [name for name in whole if name.isidentifier()] or whole
     are_vectors = all(max(stored[name].shape) == stored[name].size for name in names)
     if len(names) == 1 or (len(names) == antennas and are_vectors and len(set(map(_unindexed, names))) == 1):
         return names

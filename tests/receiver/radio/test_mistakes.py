@@ -95,16 +95,18 @@ def test_another_antenna_count(aligned, air, small, recorded, described):
         aligned(air[:, :recorded], cell=small.replace(antennas=described))
 
 
-@pytest.mark.parametrize("given_hz", [0, -16_000])
-def test_a_band_beside_the_centre(aligned, air, small, given_hz):
+@pytest.mark.parametrize(("given_hz", "is_swapped"), [(0, False), (-16_000, False), (0, True)])
+def test_a_band_beside_the_centre(aligned, air, small, given_hz, is_swapped):
     beside = (air - air.mean(axis=0)) * np.exp(2j * np.pi * 16_000 / small.sample_rate * np.arange(len(air)))[
         :, None
     ]
+    beside = 0.05 + (swapped(beside) if is_swapped else beside)
     with pytest.raises(UserError, match="shift_hz") as caught:
-        aligned(beside + 0.05, cell=small.replace(radio={"shift_hz": given_hz}))
+        aligned(beside, cell=small.replace(radio={"shift_hz": given_hz}))
     shift_hz = float(str(caught.value).partition("shift_hz = ")[2].partition(".")[0])
     assert shift_hz == pytest.approx(16_000 + CARRIER_HZ, abs=20)
-    assert is_the_grid(aligned(beside + 0.05, cell=small.replace(radio={"shift_hz": shift_hz})))
+    assert ("add --swap-iq" in str(caught.value)) == is_swapped
+    assert is_the_grid(aligned(beside, Hints(swap_iq=is_swapped), small.replace(radio={"shift_hz": shift_hz})))
 
 
 @pytest.mark.parametrize("skew", [[0, 500] * 4, [3] + [0] * 7, [90, 0, 333, 17, 17, 250, 8, 121]])

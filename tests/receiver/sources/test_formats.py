@@ -181,6 +181,8 @@ def in_cells(*values):
         ({"a": {"b": {"iq": ramp(0, 300).T}, "pilots": ramp(0, 9)}}, "a.b.iq"),
         ({"runs": in_cells(ramp(5, 50), ramp(0, 300))}, "runs{2}"),
         ({"rx": in_cells(*ramp(0, 300).T)}, None),
+        ({"rx": {"I": ramp(0, 300).real, "Q": ramp(0, 300).imag, "fs": 1e3}}, None),
+        ({"y_re": ramp(0, 300).real, "y_im": ramp(0, 300).imag, "i": 3, "q": 4}, None),
     ],
 )
 def test_iq_inside_matlabs_structs_and_cells(opened, stored, variable):
@@ -200,6 +202,12 @@ def test_iq_inside_a_struct_and_a_cell_of_version_7_3(opened):
         cells.attrs["MATLAB_class"] = "cell"
     for variable in None, "capture", "capture.runs{1}":
         assert whole_blocks(opened("a.mat", CELL, Hints(variable=variable)), CELL) == SIX
+
+
+def test_i_and_q_apart_in_version_7_3(opened):
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["rx/I"], file["rx/Q"] = ramp(0, 300).real.T, ramp(0, 300).imag.T
+    assert whole_blocks(opened("a.mat", CELL), CELL) == SIX
 
 
 LONG = np.random.default_rng(1).normal(0, 0.1, (2000, 8)).view(complex)

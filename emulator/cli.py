@@ -252,5 +252,16 @@ def bench(
     print(json.dumps(results) if as_json else as_text(results))
 
 
+@app.command()
+def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 150) -> None:
+    """Print a newly fitted receiver/detection/decide/calibration.toml, as is needed after a change to a method."""
+    from emulator.calibrate.command import calibrated_table
+    from emulator.sweep.workers import executor
+    from receiver import progress
+
+    with executor(None, None, progress.say) as pool:
+        print(calibrated_table(blocks, pool, progress.say), end="")
+
+
 def main() -> None:
     terminal.run_app(app, "covsim")

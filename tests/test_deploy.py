@@ -56,10 +56,9 @@ def test_each_command_line_parses(command):
 
 def test_kernels_are_cached_outside_the_install_and_need_no_cache_at_all(tmp_path):
     code = """if True:
-        import numpy
-        from receiver.detection.balance import powers
-        powers(numpy.ones((2, 2), complex))
-        print(sum(powers.stats.cache_hits.values()), powers.stats.cache_path)
+        from receiver.detection.kernels.quantile import quantile
+        quantile(4, 0.0, 0.1)
+        print(sum(quantile.stats.cache_hits.values()), quantile.stats.cache_path)
     """
 
     def hits_and_folder(cache):

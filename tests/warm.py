@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from emulator.scene import Scene
 from receiver import Cell, Detector
-from receiver.detection.methods import METHODS
+from receiver.cell.tables import METHODS
 
 
 def warm(snr_db):

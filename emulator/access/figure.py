@@ -16,8 +16,7 @@ from emulator.propagation import Samples
 from emulator.scene import Scene, Truth
 from emulator.waveform import delayed
 from receiver.cell import Cell
-from receiver.detection import Detections, Detector
-from receiver.detection.problem import Atoms
+from receiver.detection import Detections, Detector, delayed_preambles
 from receiver.errors import UserError
 
 PREAMBLES, PILOTS, BOTH = "Preambles alone, made longer", "Orthogonal pilots alone", "Preambles and pilots together"
@@ -62,7 +61,7 @@ def measure(scene: Scene, blocks: int, on_progress: Callable[[float, float], Non
 
 
 def _atoms(cell: Cell, found: Detections) -> Samples:
-    return np.asarray(Atoms(cell.preambles, cell.max_delay).double.atoms[found.devices, found.delays])
+    return np.asarray(delayed_preambles(cell)[found.devices, found.delays])
 
 
 def _phase_three(

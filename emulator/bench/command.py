@@ -12,7 +12,7 @@ from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
 from emulator.scene import Scene
 from receiver import progress
-from receiver.detection.kernels.jit import COMPILING, on_compile
+from receiver.detection import COMPILING, on_compile
 
 
 def measure(

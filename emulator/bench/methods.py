@@ -12,9 +12,8 @@ import numpy as np
 from emulator.frontend import Frontend
 from emulator.propagation import Samples
 from emulator.scene import Scene, ideal_cell, usual_load
-from receiver.detection import Detector, plain
-from receiver.detection.methods import METHODS
-from receiver.detection.problem import Atoms
+from receiver.cell.tables import METHODS
+from receiver.detection import Detector, delayed_preambles, plain_bcd
 
 _BUDGET_S = 8.0  # after which no further block is started
 
@@ -31,11 +30,11 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     That BCD cannot fit an impaired block, so it is timed on the same cell without impairments, at its usual load.
     """
     cell = scene.cell.replace(noise_power=scene.noise_power)
-    atoms = np.ascontiguousarray(Atoms(cell.preambles, cell.max_delay).double.atoms)
+    atoms = delayed_preambles(cell)
     calls: dict[str, Callable[[Samples], object]] = {m: Detector(cell, method=m).detect for m in METHODS}
     for call in calls.values():
         call(scene.draw(0)[0])
-    calls["plain"] = lambda y: plain.bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
+    calls["plain"] = lambda y: plain_bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
     ideal = scene
     is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
     if cell.radio.is_off_grid or is_impaired or not scene.propagation.is_block_fading:

@@ -13,7 +13,7 @@ from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping
 from emulator.sweep.workers import executor
 from receiver import progress, terminal
-from receiver.detection.kernels.jit import COMPILING, on_compile
+from receiver.detection import COMPILING, on_compile
 from receiver.errors import UserError
 
 

@@ -14,8 +14,8 @@ from emulator.sweep import genie, lasso
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
 from emulator.waveform import Samples
+from receiver.cell.tables import method_names
 from receiver.detection import Detector
-from receiver.detection.methods import METHODS
 from receiver.errors import UserError
 
 Reals = NDArray[np.float64]
@@ -71,7 +71,7 @@ def method_of(point: Point) -> Method:
 @lru_cache(1)
 def _table() -> dict[str, Method]:
     cde = _of_the_receiver("cde", _CDE_THRESHOLD)
-    return {name: _of_the_receiver(name) for name in METHODS} | {
+    return {name: _of_the_receiver(name) for name in method_names()} | {
         "bcd": _of_the_receiver("bcd", _BCD_THRESHOLD),
         "cde": cde,
         "paper": Method(_as_in_the_paper, _check_paper),

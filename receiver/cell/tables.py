@@ -3,12 +3,14 @@
 import difflib
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from receiver.cell.preambles import Kind
 
-Method = Literal["fast-bcd", "bcd", "cde", "bayes"]
 Positive = Annotated[float, Field(gt=0)]
+
+METHODS = ("fast-bcd", "bcd", "cde", "bayes")
+METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
@@ -60,10 +62,24 @@ class Frame(Table):
     follow: bool = False
 
 
+def method_names() -> list[str]:
+    """Ours, and then those that installed packages have registered."""
+    from importlib.metadata import entry_points
+
+    return [*METHODS, *sorted(entry_points(group=METHOD_ENTRY_POINTS).names - set(METHODS))]
+
+
+def _registered(name: str) -> str:
+    """A cell file takes only names, so that it never causes a path to be run."""
+    if name not in METHODS and name not in (names := method_names()):
+        raise ValueError(f"detector.method = {name!r:.40}: choose from {', '.join(names)}")
+    return name
+
+
 class Detection(Table):
     """`[detector]`: the method, and the rule that declares a device."""
 
-    method: Method = "fast-bcd"
+    method: Annotated[str, AfterValidator(_registered)] = "fast-bcd"
     false_alarm: Annotated[float, Field(ge=1e-12, le=0.2)] | None = None
     threshold: Annotated[float, Field(ge=0)] | None = None
     levels: str | None = None  # a file's name; `Cell.load` reads it

@@ -1,6 +1,24 @@
-"""A block → detections. Arrays only: no sockets, files, clocks or logging."""
+"""A block → detections, on arrays only: no sockets, files, clocks or logging. This module is the package's face.
 
+block → clean → method (with the cell's dictionary) → decide → Detections
+"""
+
+from receiver.detection.calibration import CalibratingDetector
 from receiver.detection.detections import Detections
 from receiver.detection.detector import Detector
+from receiver.detection.dictionary.whole import delayed_preambles
+from receiver.detection.kernels.jit import COMPILING, kernel, on_compile
+from receiver.detection.methods.own import Problem
+from receiver.detection.methods.plain import bcd as plain_bcd
 
-__all__ = ["Detections", "Detector"]
+__all__ = [
+    "COMPILING",
+    "CalibratingDetector",
+    "Detections",
+    "Detector",
+    "Problem",
+    "delayed_preambles",
+    "kernel",
+    "on_compile",
+    "plain_bcd",
+]

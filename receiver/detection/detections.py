@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from receiver.detection.kernels.algebra import Integers, Reals
+from receiver.arrays import Integers, Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,12 @@ class Detections:
     noise_power: float  # the one used, given or estimated
     saturated: bool  # the block holds more devices than the cell can resolve
     foreign: bool  # the block holds a signal that is neither noise nor the cell's devices
-    margins: Reals = field(repr=False)  # of every device above the rule's line, in natural logs; declared from 0 up
-    best_delays: NDArray[Any] = field(repr=False)  # of every device that has a finite margin
+    margins: Reals = field(
+        repr=False
+    )  # of every device over the rule's threshold, in natural logs; declared from 0 up
+    best_delays: NDArray[Any] = field(repr=False)  # of every device
     _gamma: Callable[[], Reals] = field(repr=False)
+    numerical_failure: bool = False  # the method broke down, and a search that hears only strong devices stood in
 
     @cached_property
     def gamma(self) -> Reals:
@@ -33,6 +36,6 @@ class Detections:
 
         Off the grid, a device's power stands at the nearest whole delay.
 
-        In a nearly quiet block no decision needs the silent devices' traces, so they are fitted on first use.
+        No decision under a ceiling needs the silent devices' traces, so `fast-bcd` fits them on first use.
         """
         return self._gamma()

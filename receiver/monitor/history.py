@@ -9,10 +9,10 @@ from collections import deque
 from typing import Any
 
 from receiver.cell import Cell
-from receiver.wire.report import Report
+from receiver.wire.report import FLAGS, Report
 
 _MAX_BYTES = 64 * 2**20
-_KEYS = ("stream", "block", "count", "status", "time", "latency_ms", "noise_power", "saturated", "foreign")
+_KEYS = ("stream", "block", "count", "status", "time", "latency_ms", "noise_power", *FLAGS)
 
 
 class History:

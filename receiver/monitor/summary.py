@@ -123,6 +123,7 @@ def as_text(summary: Mapping[str, Any]) -> str:
         "repeated_blocks": "Logged more than once",
         "saturated_blocks": "Saturated",
         "foreign_blocks": "With a foreign signal",
+        "numerical_failures": "With a numerical failure",
         "unreadable_lines": "Lines that are no reports",
     }
     ok, latency = summary["by_status"].get("ok", 0), summary["latency_ms"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from receiver.wire.report import Detection, Report
+from receiver.wire.report import FLAGS, Detection, Report
 
 DEVICE_COLUMNS = (
     "device",
@@ -78,7 +78,7 @@ class Tally:
         first, stop, held = self._streams.get(report["stream"], (block, block, 0))
         self._streams[report["stream"]] = min(first, block), max(stop, block + count), held + count
         self._blocks[report["status"]] += count
-        self._flags.update(flag for flag in ("saturated", "foreign") if report.get(flag))
+        self._flags.update(flag for flag in FLAGS if report.get(flag))
         self._times.add(time)
         if report["status"] == "ok" and "latency_ms" in report:
             self._latencies_ms[float(f"{report['latency_ms']:.3g}")] += 1
@@ -99,6 +99,7 @@ class Tally:
             "repeated_blocks": -sum(span for span in spans if span < 0),
             "saturated_blocks": self._flags["saturated"],
             "foreign_blocks": self._flags["foreign"],
+            "numerical_failures": self._flags["numerical_failure"],
             "streams": len(self._streams),
             "first": first,
             "last": last,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.following import Levels
+from receiver.detection.tracked import Levels
 from receiver.errors import UserError
 from receiver.framing import Block, Lost
 from receiver.service.job import Job, Outcome

@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
-from receiver.detection.following import FollowingDetector, Levels, Scrutiny
+from receiver.detection.decide.diagnosis import Symptom
 from receiver.detection.kernels.jit import on_compile
-from receiver.detection.symptoms import Symptom
+from receiver.detection.tracked import Levels, Scrutiny, TrackedDetector
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.service.clipping import clipped_antennas
@@ -44,7 +44,7 @@ class Job:
     """Once made, its kernels are loaded, and this process's BLAS keeps to one thread."""
 
     def __init__(self, cell: Cell, on_compiling: Callable[[], object] = lambda: None) -> None:
-        self._detector = FollowingDetector(cell)
+        self._detector = TrackedDetector(cell)
         with on_compile(on_compiling):
             self._warm()
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
@@ -53,7 +53,7 @@ class Job:
         cell = self._detector.cell
         scrutiny: Scrutiny = "always" if expected is None else _scrutiny(block)
         try:
-            found, levels, symptoms = self._detector.follow(block.samples, expected or Levels(), scrutiny)
+            found, levels, symptoms = self._detector.track(block.samples, expected or Levels(), scrutiny)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
@@ -72,9 +72,9 @@ class Job:
             detector=cell.detector.model_dump(exclude={"levels"}),
             radio={"fractional_delay": cell.radio.is_off_grid},
         )
-        detector, rng = FollowingDetector(small), np.random.default_rng(0)
-        for active, amplitude in itertools.product((1, 6), (0, 1, 1e3)):
+        detector, rng = TrackedDetector(small), np.random.default_rng(0)
+        for active, amplitude in itertools.product((1, 40), (0, 1, 1e3)):
             block = rng.normal(size=(small.block_length, 8)) + 0j
             block[:12] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, 8))
-            detector.follow(block, Levels(1.0), "always")
-            detector.follow(block, Levels(), "never")
+            detector.track(block, Levels(1.0), "always")
+            detector.track(block, Levels(), "never")

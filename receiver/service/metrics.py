@@ -13,7 +13,7 @@ from receiver.framing.pieces import Loss
 from receiver.log.writer import ReportLog
 from receiver.service.pipeline import Pipeline
 from receiver.wire.http import Response, Route
-from receiver.wire.report import Report
+from receiver.wire.report import FLAGS, Report
 
 _LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -37,7 +37,7 @@ class Metrics(Collector):
         )
         for status in ("ok", *get_args(Loss)):  # from 0, so that a first loss shows as an increase
             self._blocks.labels(status)
-        for flag in "saturated", "foreign":
+        for flag in FLAGS:
             self._flagged.labels(flag)
         ProcessCollector(registry=registry)
         registry.register(self)
@@ -57,7 +57,7 @@ class Metrics(Collector):
             self._detections.inc(len(report["detections"]))
             self._noise = report["noise_power"]
             self._latency.observe(report["latency_ms"] / 1000)
-            for flag in "saturated", "foreign":
+            for flag in FLAGS:
                 if report.get(flag):
                     self._flagged.labels(flag).inc()
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.following import Levels
-from receiver.detection.symptoms import Symptom
+from receiver.detection.decide.diagnosis import Symptom
+from receiver.detection.tracked import Levels
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
 from receiver.service.backlog import MAX_WAIT_S, Backlog

@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 
-from receiver.detection.following import Levels
+from receiver.detection.tracked import Levels
 
 # A block uses what the blocks from LAG to LAG + WINDOW before it said. At a fixed lag, a replay gives the same
 # reports for any number of workers; the price is that no more than LAG blocks are in detection at once.

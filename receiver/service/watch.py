@@ -7,7 +7,7 @@ from collections import Counter, deque
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.symptoms import Kind, Symptom
+from receiver.detection.decide.diagnosis import Kind, Symptom
 from receiver.wire.report import Report
 
 _EXAMINED = 8  # the last blocks that are weighed
@@ -52,9 +52,16 @@ class Watch:
         self._stream = ""
         self._delays: list[float] = []  # each block's mean
         self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
-        self._is_drifting = False
+        self._is_drifting = self._has_failed = False
 
     def add(self, report: Report, symptoms: set[Symptom] | None) -> None:
+        if report.get("numerical_failure") and not self._has_failed:
+            self._has_failed = True
+            events.warning(
+                "the method broke down numerically, so only strong devices were heard: check noise_power, or try"
+                " another detector.method",
+                block=report["block"],
+            )
         if symptoms is not None:
             self._recent.append(symptoms)
             self._warn(_PERSISTS)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from receiver.detection import Detections
 
 TOPIC = b"report"
+FLAGS = "saturated", "foreign", "numerical_failure"
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -42,6 +43,7 @@ class Report(TypedDict):
     noise_power: NotRequired[float]
     saturated: NotRequired[bool]
     foreign: NotRequired[bool]
+    numerical_failure: NotRequired[bool]
     detections: NotRequired[list[Detection]]
 
 
@@ -56,6 +58,8 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
         found.saturated,
         found.foreign,
     )
+    if found.numerical_failure:
+        report["numerical_failure"] = True
     columns = found.devices, found.delays.round(3), found.snr_db.round(2), found.scores.round(2)
     report["detections"] = [
         {"device": device, "delay": delay, "snr_db": snr_db, "score": score}
@@ -120,7 +124,7 @@ def _checked(fields: dict[str, Any]) -> Report:
         raise MalformedError("its block or its count is out of range")
     for key in {"latency_ms", "noise_power"} & fields.keys():
         number(fields, key)
-    for key in "saturated", "foreign":
+    for key in FLAGS:
         field(fields, key, bool, False)
     if "time" in fields:
         try:

@@ -8,8 +8,8 @@ from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
 from emulator.scoring import count_errors, rates
 from receiver import Detector
-from receiver.detection import bayes
-from receiver.detection.null import Null
+from receiver.detection.methods import bayes
+from receiver.detection.model.residual import Extent
 from tests.outside import shared
 
 NEW_METHODS = ["fast-bcd", "bayes"]
@@ -31,19 +31,22 @@ def holds(false_alarm, ceiling):
 @pytest.mark.parametrize("antennas", [1, 4, 16, 1024])
 @pytest.mark.parametrize("rate", [1e-2, 1e-7])
 def test_with_independent_antennas_the_line_is_a_gamma_quantile(antennas, rate):
-    line = Null(antennas, 1, mean=1, excess=0, trace=1, squares=1).line(rate)
+    line = Extent(1).height(rate, antennas, excess=0)
     assert special.gammaincc(antennas, antennas * line) == pytest.approx(rate, rel=0.06)
 
 
 @pytest.mark.parametrize("method", NEW_METHODS)
 @pytest.mark.parametrize("noise_power", [4.074, None])
 @pytest.mark.parametrize(
-    ("antennas", "active", "spread_db"), [(4, 0, 0), (4, 45, 0), (8, 90, 30), (16, 150, 0), (128, 150, 0)]
+    ("antennas", "active", "spread_db", "most_missed"),
+    [(1, 8, 20, 0.4), (4, 0, 0, 0), (4, 45, 0, 0.1), (8, 90, 30, 0.02), (16, 120, 0, 0.05), (128, 150, 0, 0.01)],
 )
-def test_the_ceiling_holds(paper_cell, method, noise_power, antennas, active, spread_db):
+def test_the_ceiling_holds(paper_cell, method, noise_power, antennas, active, spread_db, most_missed):
     scene = Scene(paper_cell.replace(antennas=antennas), active, 21, propagation=Propagation(spread_db))
     cell = scene.cell.replace(noise_power=noise_power)
-    assert holds(score(scene, 40, cell, method=method, false_alarm=1e-2)[1], 1e-2)
+    miss, false_alarm = score(scene, 30, cell, method=method, false_alarm=1e-2)
+    assert holds(false_alarm, 1e-2)
+    assert miss.errors <= most_missed * miss.trials
 
 
 @pytest.mark.long
@@ -142,9 +145,9 @@ def test_probabilities_mean_what_they_say(paper_cell):
 
 
 def test_a_divergence_falls_back_and_is_flagged(cell, monkeypatch):
-    sound = bayes.bayes
-    monkeypatch.setattr(bayes, "bayes", lambda *given: (fit := sound(*given))._replace(ratio=fit.ratio * np.nan))
+    sound = bayes.propagate
+    monkeypatch.setattr(bayes, "propagate", lambda *given: (*sound(*given)[:-1], given[1] * np.nan))
     block, truth = Scene(cell, 5, 0).draw(0)
     found = Detector(cell, method="bayes").detect(block)
-    assert found.saturated
+    assert found.numerical_failure
     assert np.array_equal(found.devices, truth.devices)

@@ -11,9 +11,13 @@ from hypothesis import strategies as st
 from emulator.propagation import gaussian
 from emulator.scene import Scene
 from receiver import Cell, Detector
-from receiver.detection import descent, fast, plain, screen
-from receiver.detection.methods import METHODS
-from receiver.detection.problem import Atoms
+from receiver.cell.tables import METHODS
+from receiver.detection import delayed_preambles
+from receiver.detection.kernels import screen
+from receiver.detection.kernels.atoms import Atoms
+from receiver.detection.kernels.descent import descend
+from receiver.detection.methods import plain
+from receiver.detection.model.covariance import Covariance
 
 REFERENCES = sorted(Path(__file__).with_name("reference").glob("*.npz"))
 
@@ -25,15 +29,20 @@ def problems(draw):
         draw(st.integers(*span)) for span in [(1, 20), (1, 36), (0, 7), (1, 50)]
     )
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    atoms = Atoms(gaussian(rng, devices, length), max_delay)
+    atoms = Atoms(gaussian(rng, devices, length)[:, None], max_delay)
     active = np.flatnonzero(rng.random(devices) < 0.4)
-    sent = atoms.double.atoms[active, rng.integers(max_delay + 1, size=len(active))]
+    sent = all_of(atoms)[active, rng.integers(max_delay + 1, size=len(active))]
     block = sent.T @ gaussian(rng, len(active), antennas) + gaussian(rng, length + max_delay, antennas)
     return atoms, block / antennas**0.5
 
 
-def as_gamma(fit, atoms):
-    return fit.gamma(atoms.delays)
+def all_of(atoms):
+    return atoms.layout(np.complex128).atoms
+
+
+def descended(atoms, factor, sweeps=500, screened=False):
+    start, matrices = np.zeros(all_of(atoms).shape[:2]), [np.eye(len(factor)), factor]
+    return atoms.solve(descend, np.vdot(factor, factor).real, matrices, start, True, screened, sweeps)[1]
 
 
 def best_block_gain(atoms, covariance, gamma):
@@ -53,7 +62,7 @@ def spread_block(cell, seed, spread_db, active=90):
     devices = np.sort(rng.choice(cell.devices, active, replace=False))
     delays = rng.integers(cell.max_delay + 1, size=active)
     snr_db = cell.edge_snr_db + rng.permutation(np.linspace(0, spread_db, active))
-    sent = Atoms(cell.preambles, cell.max_delay).double.atoms[devices, delays].T * 10 ** (snr_db / 20)
+    sent = delayed_preambles(cell)[devices, delays].T * 10 ** (snr_db / 20)
     block = sent @ gaussian(rng, active, cell.antennas) + gaussian(rng, cell.block_length, cell.antennas)
     return block * cell.noise_power**0.5, devices, delays, snr_db
 
@@ -71,28 +80,23 @@ def test_the_papers_methods_match_its_authors_code(path, method):
 @given(problems())
 def test_the_kernel_matches_its_plain_twin(problem):
     atoms, factor = problem
-    expected = plain.bcd(atoms.double.atoms, factor @ factor.conj().T)
-    assert np.allclose(as_gamma(descent.bcd(atoms, factor), atoms), expected, atol=2e-3, rtol=2e-3)
+    expected = plain.bcd(all_of(atoms), factor @ factor.conj().T)
+    assert np.allclose(descended(atoms, factor), expected, atol=2e-3, rtol=2e-3)
 
 
 @given(problems())
 def test_the_objective_never_rises(problem):
     atoms, factor = problem
-    path = [np.zeros(atoms.double.atoms.shape[:2])] + [
-        as_gamma(descent.bcd(atoms, factor, n), atoms) for n in range(1, 7)
-    ]
-    assert (
-        np.diff([plain.objective(atoms.double.atoms, factor @ factor.conj().T, gamma) for gamma in path]).max()
-        < 1e-6
-    )
+    path = [np.zeros(all_of(atoms).shape[:2])] + [descended(atoms, factor, sweeps=n) for n in range(1, 7)]
+    assert np.diff([plain.objective(all_of(atoms), factor @ factor.conj().T, gamma) for gamma in path]).max() < 1e-6
 
 
 @settings(max_examples=60)
 @given(problems())
 def test_fast_bcd_ends_where_no_block_update_improves(problem):
     atoms, factor = problem
-    gamma = as_gamma(fast.fast_bcd(atoms, factor), atoms)
-    assert best_block_gain(atoms.double.atoms, factor @ factor.conj().T, gamma) < 1e-3
+    gamma = descended(atoms, factor, screened=True)
+    assert best_block_gain(all_of(atoms), factor @ factor.conj().T, gamma) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -102,17 +106,38 @@ def test_so_it_does_in_full_quiet_and_massive_cells(paper_cell, devices, antenna
     cell = paper_cell.replace(antennas=antennas, preambles={"devices": devices})
     block = Scene(cell, active, 6).draw(0)[0] / cell.noise_power**0.5
     gamma = pickle.loads(pickle.dumps(Detector(cell).detect(block, noise_power=1))).gamma
-    assert best_block_gain(Atoms(cell.preambles, 4).double.atoms, block @ block.conj().T / antennas, gamma) < 1e-3
+    assert best_block_gain(delayed_preambles(cell), block @ block.conj().T / antennas, gamma) < 1e-3
 
 
 @given(problems())
 def test_the_screen_matches_the_definition(problem):
     atoms, factor = problem
-    fit, s = descent.bcd(atoms, factor, 1), atoms.double.atoms
-    used = s[np.arange(len(s)), fit.delay]
-    responses = s.conj() @ np.linalg.inv(np.eye(len(factor)) + (used.T * fit.power) @ used.conj())
-    expected = np.sum(abs(responses @ factor) ** 2, axis=2) / np.sum(responses * s, axis=2).real
-    assert np.allclose(screen.ratios(atoms, fit.x, exact=True), expected, rtol=5e-3)
+    s, outer = all_of(atoms), (factor @ factor.conj().T).astype(np.complex64)
+    expected = np.sum(abs(s.conj() @ factor) ** 2, axis=2)
+    assert np.allclose(screen.energies(atoms.layout(), factor.astype(np.complex64)), expected, rtol=5e-3)
+    assert np.allclose(screen.forms(atoms.layout(), outer), expected, rtol=5e-3)
+
+
+@settings(max_examples=60)
+@given(problems())
+def test_woodburys_sweep_matches_the_papers(problem):
+    atoms, factor = problem
+    s, (devices, delays, rows) = all_of(atoms), all_of(atoms).shape
+    flat, owners = s.reshape(-1, rows), np.arange(devices).repeat(delays)
+    fitted = Covariance.fit(flat, np.zeros(len(flat)), factor, factor.shape[1], owners, np.ones(len(flat)))
+    assert np.allclose(fitted.power, descended(atoms, factor, sweeps=1).ravel(), atol=2e-2, rtol=2e-2)
+    inverse = np.linalg.inv(np.eye(rows) + (flat.T * fitted.power) @ flat.conj())
+    assert np.allclose(fitted.inverse(), inverse, atol=5e-3)
+    assert np.allclose(fitted.residual.w, inverse @ factor, atol=5e-3)
+    assert fitted.residual.trace == pytest.approx(inverse.trace().real, rel=0.01, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("active", [0, 2, 90])
+def test_every_device_has_a_finite_margin_of_its_own(paper_cell, method, active):
+    margins = Detector(paper_cell, method=method).detect(Scene(paper_cell, active, 1).draw(0)[0]).margins
+    assert np.isfinite(margins).all()
+    assert len(np.unique(margins)) > 190
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -131,7 +156,7 @@ def test_a_device_has_one_delay_and_the_arrays_agree(paper_cell, method, active,
 def test_a_score_is_the_log_likelihood_ratio(cell):
     block, _ = Scene(cell, 8, 1).draw(0)
     found = Detector(cell, method="bcd").detect(block)
-    atoms, gamma = Atoms(cell.preambles, cell.max_delay).double.atoms, found.gamma / cell.noise_power
+    atoms, gamma = delayed_preambles(cell), found.gamma / cell.noise_power
     covariance = block @ block.conj().T / (cell.antennas * cell.noise_power)
     assert len(found.devices) == 8
     for device, score in zip(found.devices, found.scores, strict=True):

@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver import Cell
-from receiver.detection.following import Levels
+from receiver.detection.tracked import Levels
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job

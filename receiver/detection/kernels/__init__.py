@@ -1,1 +1,4 @@
-"""Compiled linear algebra for matrices of about 100 rows, where a BLAS call costs more than its work."""
+"""All compiled code, for matrices so small that a BLAS call costs more than its work.
+
+Rows are padded to whole vector registers here, and nowhere else: other stages pass and get plain arrays.
+"""

@@ -4,11 +4,9 @@ They read and write rows in whole Lanes, so each row must be followed by zeros u
 `matrix` allocates such rows.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from receiver.arrays import Matrix
 from receiver.detection.kernels.jit import allocating, inline, step
 from receiver.detection.kernels.lanes import (
     add_parts,
@@ -21,10 +19,6 @@ from receiver.detection.kernels.lanes import (
     width,
     zero,
 )
-
-Matrix = NDArray[Any]  # complex64 or complex128: every kernel is compiled for both
-Reals = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 PADDING = 16  # the widest Lanes
 
@@ -54,6 +48,14 @@ def adjoint(a: Matrix) -> Matrix:
         for i in range(len(a)):
             out[j, i] = a[i, j].conjugate()
     return out
+
+
+@step
+def copy(source: Matrix, out: Matrix) -> None:
+    """Into the leading rows and columns of `out`. `source` may have any strides and either precision."""
+    for i in range(len(source)):
+        for j in range(source.shape[1]):
+            out[i, j] = source[i, j]
 
 
 @step

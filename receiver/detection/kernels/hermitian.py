@@ -1,20 +1,24 @@
 """Forming and inverting a Hermitian matrix that has further columns beside it, from `padded(rows)` on."""
 
-from receiver.detection.kernels.algebra import PADDING, Matrix, add_row, matrix, product, set_row
+from receiver.arrays import Matrix
+from receiver.detection.kernels.algebra import PADDING, add_row, matrix, product, set_row
 from receiver.detection.kernels.jit import allocating, step
 
 _PANEL = 10
 
 
 @step
-def gram(terms: Matrix, out: Matrix) -> None:
-    """out = terms[:, :rows]ᴴ·terms. Only the upper half of its square is multiplied out."""
-    rows = len(out)
+def half_product(a: Matrix, b: Matrix, out: Matrix, add: bool) -> None:
+    """`product` for a Hermitian result. Tiles below the diagonal are left out, until `mirror` fills them."""
     for j in range(0, out.shape[1], PADDING):
-        product(terms[:, : min(j + PADDING, rows)], terms[:, j : j + PADDING], out[:, j : j + PADDING], False)
-    for i in range(PADDING, rows):
+        product(a[:, : min(j + PADDING, len(out))], b[:, j : j + PADDING], out[:, j : j + PADDING], add)
+
+
+@step
+def mirror(x: Matrix) -> None:
+    for i in range(PADDING, len(x)):
         for j in range(i - i % PADDING):
-            out[i, j] = out[j, i].conjugate()
+            x[i, j] = x[j, i].conjugate()
 
 
 @allocating

@@ -26,8 +26,7 @@ def _cache_folder() -> str | None:
 
     numba notices an edit only in a kernel's own file, and would keep a caller that holds old code from another.
     """
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    kernels = b"".join(text for path in sources if b"kernel" in (text := path.read_bytes()))
+    kernels = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     folder = Path(numba.config.CACHE_DIR or home, "covrx", hashlib.sha256(kernels).hexdigest()[:16])
     with contextlib.suppress(OSError):

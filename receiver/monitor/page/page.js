@@ -146,7 +146,7 @@ $("devices").onmousemove = (event) => {
   const [report, [device, delay, snr] = []] = pointedAt(event);
   if (!report) return;
   const found = delay === undefined ? "not declared" : `delay ${delay}` + (snr === null ? "" : `, ${snr} dB`);
-  const flags = ["saturated", "foreign"].filter((flag) => report[flag]);
+  const flags = ["saturated", "foreign", "numerical_failure"].filter((flag) => report[flag]).map((flag) => flag.replace("_", " "));
   const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags].join(" · ");
   show("pointed", `${clock(report)} · block ${report.block} · ${what}`);
 };

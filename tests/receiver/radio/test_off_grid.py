@@ -9,7 +9,7 @@ from emulator.scene import Scene
 from emulator.scoring import count_errors, delay_squares, hits, rates
 from receiver import Detector
 from receiver.cell import pulse
-from receiver.detection.offgrid.shapes import Shapes
+from receiver.detection.kernels.shaping import Shaper
 
 
 def score(scene, blocks, **keywords):
@@ -25,7 +25,7 @@ def test_an_atom_and_its_derivatives_are_those_of_the_formula(paper_cell):
         return shaped * np.exp(2j * np.pi * frequency * (rows - 52))
 
     for place in [(-0.5, 0.0), (0.0, 0.01), (2.3, -0.2), (4.5, 0.003)]:
-        atom, by_delay, by_frequency = Shapes(paper_cell)._shape(np.array([7]), np.array([place]), 3)
+        atom, by_delay, by_frequency = Shaper(paper_cell)(np.array([7]), np.array([place]), True)
         assert np.allclose(atom, plain(*place), atol=0.01)
         assert np.allclose(by_delay, (plain(place[0] + 1e-6, place[1]) - plain(*place)) / 1e-6, atol=0.05)
         assert np.allclose(by_frequency, (plain(place[0], place[1] + 1e-8) - plain(*place)) / 1e-8, atol=3)
@@ -59,7 +59,9 @@ def test_offsets_of_several_cycles_with_whole_delays(paper_cell, samples_per_sym
 
 def test_the_ceiling_holds_where_it_is_tightest(sdr_cell):
     """Equal powers and few antennas: 4,200 trials at 1e-2."""
-    assert score(Scene(sdr_cell.replace(antennas=8), 60, 1), 30, false_alarm=1e-2)[1].low < 1e-2
+    miss, false_alarm, _ = score(Scene(sdr_cell.replace(antennas=8), 60, 1), 30, false_alarm=1e-2)
+    assert false_alarm.low < 1e-2
+    assert miss.high < 0.1
 
 
 def test_a_crowd_that_passes_for_noise_is_flagged(sdr_cell):

@@ -99,4 +99,4 @@ def test_a_foreign_signal_is_flagged_in_every_block(paper_cell, radio, noise_sha
     cell = paper_cell.replace(antennas=8, noise_power=noise_share and noise_share * np.var(samples), radio=radio)
     found = [Detector(cell).detect(samples[start : start + 104]) for start in range(0, 3900, 104)]
     assert all(each.foreign or (noise_share and each.saturated) for each in found)
-    assert noise_share or sum(len(each.devices) for each in found) <= 7  # 7,600 trials at 1e-3
+    assert sum(len(each.devices) for each in found) <= 7  # 7,600 trials at 1e-3

@@ -1,0 +1,1 @@
+"""`covsim calibrate`: fitting the table of the detector's threshold."""

@@ -1,0 +1,39 @@
+"""The scenes on which the threshold is fitted. They span what the docs promise, and use seeds of their own."""
+
+from collections.abc import Iterator
+from itertools import count
+
+from emulator.frontend import Frontend
+from emulator.propagation import Propagation
+from emulator.scene import Scene
+from receiver.cell import template
+
+_FIRST_SEED = 1000
+
+# Antennas, and active devices. Of the paper's 200, with equal powers and with powers spread over 30 dB.
+_EQUAL = [(1, 0), (1, 8), (2, 20), (2, 45), (4, 0), (4, 45), (4, 90), (6, 90), (8, 45), (8, 90), (8, 120), (12, 90)]
+_EQUAL += [(16, 90), (16, 130), (16, 160), (64, 150)]
+_SPREAD = [(1, 15), (2, 30), (4, 45), (4, 90), (8, 90), (16, 150)]
+_CORRELATED = [(8, 45), (8, 90), (16, 90)]
+_SEARCHED = [(1, 0), (1, 8), (2, 15), (4, 30), (4, 60), (8, 60), (8, 90), (16, 30), (16, 90), (16, 120)]
+_SMALL = [(2, 6), (4, 12), (8, 20), (32, 30)]  # of 60, with 24 symbols
+
+
+def scenes() -> Iterator[Scene]:
+    """Every second one is not told the noise power."""
+    paper, sdr = template.paper_cell(), template.parse(template.cell_text(preset="sdr"))
+    small, seeds = (
+        paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0),
+        count(_FIRST_SEED),
+    )
+    for cell, loads, propagation, frontend in [
+        (paper, _EQUAL, Propagation(), Frontend()),
+        (paper, _SPREAD, Propagation(30), Frontend()),
+        (paper, _CORRELATED, Propagation(correlation=0.7), Frontend()),
+        (small, _SMALL, Propagation(10), Frontend()),
+        (sdr, _SEARCHED, Propagation(20), Frontend(dc_db=20)),
+        (sdr, _SEARCHED[3::2], Propagation(), Frontend(dc_db=20)),
+    ]:
+        for (antennas, active), seed in zip(loads, seeds, strict=False):
+            told = cell.replace(antennas=antennas, noise_power=cell.noise_power if seed % 2 else None)
+            yield Scene(told, active, seed, False, propagation, frontend)

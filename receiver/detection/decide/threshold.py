@@ -1,0 +1,77 @@
+"""The constant false-alarm rate (CFAR) threshold on the ratio r. docs/maths.md derives it."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from receiver.detection.methods.task import Fit, Task
+from receiver.detection.model.residual import Extent, Residual
+
+_TABLE = Path(__file__).with_name("calibration.toml")  # `covsim calibrate` writes it
+WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # by law, and by sign
+
+
+class Threshold(NamedTuple):
+    """The null law's quantile, with its height over the mean stretched by exp(Σ weight·sign).
+
+    The null law holds for a preamble that had no part in the fit. A silent device had: the others made room for it,
+    and in a crowd it stands in for active ones that the fit has not resolved. The *signs* say how far that goes.
+    """
+
+    residual: Residual
+    extent: Extent
+    law: str
+    load: float  # devices that stand out, for each row of the block
+    undecided: float  # those of them that are not plainly active
+    signs: dict[str, float]
+
+    @classmethod
+    def of(cls, task: Task, fit: Fit) -> "Threshold":
+        residual, extent, ratio = fit.residual, task.dictionary.extent, fit.ratio * (fit.power > 0)
+        rows, antennas, centre = len(residual.w), residual.antennas, max(residual.mean, 1)
+        likely, usual, sure = (
+            centre * extent.height(rate, antennas, residual.excess) for rate in (0.03, 1e-3, 1e-6)
+        )
+        doubtful = ratio[(ratio > likely) & (ratio < sure)]
+        undecided = max(len(doubtful) - 0.03 * len(ratio), 0) / rows
+        used = math.log(rows / residual.free_rows)
+        taken = math.log1p(float(doubtful.sum() / centre - len(doubtful)) / residual.free_rows)
+        signs = {
+            "always": 1.0,
+            "few_antennas": 1 / antennas,
+            "noise_estimated": float(task.noise_power is None),
+            "noise_absorbed": min(-math.log(min(residual.mean, 1)), 1),  # by the fit
+            "rows_used": used / antennas,  # by the fit
+            "undecided": taken / math.sqrt(antennas),  # what they take of the free rows' noise
+            "undecided_off_grid": taken * (not task.dictionary.is_finite),
+            "undeclared": math.log1p(float(fit.power[ratio < usual].sum()) / fit.noise) / antennas,  # their SNR
+            "correlation": math.log1p(residual.correlation(task.observation.factor)) / antennas,
+            "unsettled": fit.unsettled,
+            "per_decade": used / math.sqrt(antennas),  # of the rate under 1e-3: a fuller fit has a heavier tail
+        }
+        return cls(residual, extent, fit.law, undecided + np.count_nonzero(ratio >= sure) / rows, undecided, signs)
+
+    @property
+    def centre(self) -> float:
+        return max(self.residual.mean, 1.0)
+
+    def signs_at(self, false_alarm: float) -> dict[str, float]:
+        """Those that this law weighs."""
+        signs = self.signs | {"per_decade": self.signs["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
+        return {name: signs[name] for name in WEIGHTS[self.law]}
+
+    def stretch(self, false_alarm: float) -> float:
+        """In natural logs."""
+        return min(sum(WEIGHTS[self.law][name] * sign for name, sign in self.signs_at(false_alarm).items()), 20)
+
+    def height(self, false_alarm: float) -> float:
+        """Of the null law's quantile over the centre."""
+        residual = self.residual
+        return self.centre * max(self.extent.height(false_alarm, residual.antennas, residual.excess) - 1, 1e-3)
+
+    def at(self, false_alarm: float) -> float:
+        """The r that a silent device reaches with this probability."""
+        return self.centre + self.height(false_alarm) * math.exp(self.stretch(false_alarm))

@@ -1,0 +1,12 @@
+"""What a device can look like in a block: its atoms, a screen of them all, and the way to a better one."""
+
+from receiver.cell import Cell
+from receiver.detection.dictionary.continuous import ContinuousDelays
+from receiver.detection.dictionary.interface import Dictionary
+from receiver.detection.dictionary.whole import WholeDelays
+
+__all__ = ["ContinuousDelays", "Dictionary", "WholeDelays", "dictionary_of"]
+
+
+def dictionary_of(cell: Cell) -> Dictionary:
+    return ContinuousDelays(cell) if cell.radio.is_off_grid else WholeDelays(cell)

@@ -1,0 +1,81 @@
+"""The dictionary of real devices, which are late by any part of a symbol, off frequency, or both."""
+
+import math
+
+import numpy as np
+
+from receiver.arrays import Integers, Matrix, Reals
+from receiver.cell import Cell
+from receiver.detection.dictionary.interface import Dictionary, Step
+from receiver.detection.kernels.atoms import Atoms
+from receiver.detection.kernels.shaping import Shaper
+from receiver.detection.model.covariance import Covariance
+from receiver.detection.model.residual import Extent
+
+# Halfway between two of the screen's points, an atom keeps four fifths of its energy.
+_DELAY_SPACING = 0.5  # symbols
+_CYCLES_SPACING = 0.5  # cycles a preamble
+# A device a little outside its range is still fitted, or it would spread over false alarms.
+_SPARE_DELAY = 0.5
+_SPARE_CYCLES = 0.1
+
+
+class ContinuousDelays(Dictionary):
+    """The screen has a variant of each preamble for each frequency and part of a symbol, at each whole delay."""
+
+    def __init__(self, cell: Cell) -> None:
+        length, most, is_fractional = cell.length, cell.radio.max_frequency_offset, cell.radio.fractional_delay
+        self._shaper = Shaper(cell)
+        spare = np.array([_SPARE_DELAY * is_fractional, _SPARE_CYCLES / length * (most > 0)])
+        self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
+        self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])
+        # An atom's phases are spread evenly over a cycle: along frequency by time, and along delay by frequency.
+        ranges = ((self._high - self._low) * [is_fractional, length]).tolist()
+        spans = tuple(each * math.pi / math.sqrt(3) for each in ranges if each)
+        self.extent = Extent(1 if is_fractional else cell.max_delay + 1, spans)
+
+        count = max(math.ceil(2 * most * length / _CYCLES_SPACING - 1e-9), 1)
+        frequencies = most * ((2 * np.arange(count) + 1) / count - 1)
+        parts = [-_DELAY_SPACING / 2, _DELAY_SPACING / 2] if is_fractional else [0.0]
+        variants = [(part, frequency) for frequency in frequencies for part in parts]
+        self.points = np.array([(d + part, f) for part, f in variants for d in range(cell.max_delay + 1)])
+        shaped = [self.atoms(np.arange(cell.devices), np.tile(each, (cell.devices, 1))) for each in variants]
+        self.screened = Atoms(np.stack(shaped, axis=1)[:, :, :length].reshape(-1, 1, length), cell.max_delay)
+        self.energy = self.screened.energy.reshape(cell.devices, -1).mean(axis=1)
+
+    def atoms(self, devices: Integers, places: Reals) -> Matrix:
+        return np.asarray(self._shaper(devices, places, False)[0])
+
+    def derivatives(self, devices: Integers, places: Reals) -> Matrix:
+        return self._shaper(devices, places, True)
+
+    def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
+        step = scoring_step(self.derivatives(devices, places), covariance, held)
+        residual = covariance.residual
+        # All move at once, so each goes only as far as leaves room for the others' moves.
+        damping = 1 + len(devices) * len(self.extent.spans) / (2 * residual.antennas * residual.free_rows)
+        moved = places + (step.change / damping).clip(-self.spacing / 2, self.spacing / 2)
+        change = moved.clip(self._low, self._high) - places
+        return Step(change, step.gain * (change != 0))
+
+
+def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers) -> Step:
+    """Fisher scoring on each atom's ratio. `shaped` is (3, devices, rows): the atoms a, and their derivatives d.
+
+    With v = aᴴW, the slope is Re[dᴴ(Wvᴴ - (p/q)·Σ⁻¹a)]/q. The curvature is γ·dᴴΣ⁻¹d, for the part of d that is
+    orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue.
+    """
+    atoms, derivatives, w = shaped[0], shaped[1:], covariance.residual.w
+    v, q = covariance.response[held].conj(), np.maximum(covariance.coupling.real[held, held], 1e-30)[:, None]
+    p = (v.real**2 + v.imag**2).sum(axis=1, keepdims=True)
+    pull = ((v @ w.T - p / q * covariance.solved()[held]) / q).astype(np.complex64)
+    slope = _real_products(derivatives, pull)
+    along = np.abs(np.einsum("akr,kr->ka", derivatives, atoms.conj())) ** 2
+    across = _real_products(derivatives, derivatives) - along / _real_products(shaped[:1], atoms)
+    curvature = np.maximum(covariance.power[held, None] * across * covariance.residual.mean_inverse, 1e-30)
+    return Step(slope / curvature, slope**2 / curvature * (1 - 1 / covariance.ratio[held, None].clip(1)))
+
+
+def _real_products(x: Matrix, y: Matrix) -> Reals:
+    """Re(xᴴy) along the rows, as (devices, axes)."""
+    return np.asarray(np.einsum("...r,...r->...", x.view(np.float32), y.view(np.float32)).T, float)

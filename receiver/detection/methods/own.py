@@ -1,0 +1,67 @@
+"""A user's own method: a function from a `Problem` to every device's power at every delay."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from receiver.arrays import Matrix
+from receiver.cell import Cell
+from receiver.detection.methods.task import LEAST_NOISE, Fit, Task
+from receiver.errors import UserError
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One block: samples = Σ √γ[n, d]·atoms[n, d]·hₙᵀ + noise, where each channel hₙ is CN(0, I).
+
+    A method returns γ as (devices, max_delay + 1), per symbol and antenna, in the stream's units.
+    """
+
+    samples: Matrix  # (rows, antennas), with the antennas made alike and DC taken out
+    atoms: Matrix  # (devices, max_delay + 1, rows). Off the grid, at each device's own fraction and frequency
+    noise_power: float  # per symbol, in the stream's units: given, or else estimated
+    cell: Cell
+
+
+OwnMethod = Callable[[Problem], ArrayLike]
+
+
+def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
+    """Keep each device's strongest delay, and take the ratios from the Σ that those powers make."""
+    cell, seen, every = task.cell, task.observation, np.arange(len(found.power))
+    places = np.repeat(found.places[:, None], cell.max_delay + 1, axis=1)
+    places[:, :, 0] += np.arange(cell.max_delay + 1) - found.places[:, :1].round().clip(0, cell.max_delay)
+    atoms = task.dictionary.atoms(every.repeat(cell.max_delay + 1), places.reshape(-1, 2)).astype(complex)
+    atoms -= atoms @ seen.removed.conj().T @ seen.removed
+    atoms = atoms.reshape(*places.shape[:2], -1)
+    try:
+        result = method(Problem(seen.samples.copy(), atoms, task.noise_power or found.best_noise, cell))
+    except Exception as error:
+        raise UserError(f"the method {name} raised {type(error).__name__}: {error}") from error
+    gamma = _checked(result, name, atoms.shape[:2])
+
+    power = np.minimum(gamma.max(axis=1), found.noise / (LEAST_NOISE * task.dictionary.energy)).clip(0)
+    fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)], law="likelihood")
+    held = np.flatnonzero(power)
+    covariance, ratio = task.covariance(fit, held), np.ones(len(power))
+    ratio[held] = covariance.ratio[len(covariance.ratio) - len(held) :]
+    return fit._replace(ratio=ratio, residual=covariance.residual).screened(task.dictionary)
+
+
+def _checked(result: ArrayLike, name: str, shape: tuple[int, ...]) -> Matrix:
+    try:
+        gamma = np.asarray(result)
+    except ValueError:
+        gamma = np.asarray(None)
+    if gamma.shape != shape:
+        returned = gamma.shape or type(result).__name__
+        raise UserError(
+            f"the method {name} must return powers as (devices, max_delay + 1) = {shape}, not {returned}"
+        )
+    if gamma.dtype.kind not in "biuf":
+        raise UserError(f"the method {name} must return real powers, not {gamma.dtype}")
+    if not np.isfinite(gamma).all():
+        raise UserError(f"the method {name} returned NaN or infinity")
+    return gamma.astype(float)

@@ -1,0 +1,59 @@
+"""The covariance Σ = I + Σₖ γₖ·aₖ·aₖᴴ of a few atoms, in units of the noise, and the fit of their powers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from receiver.arrays import Integers, Matrix, Reals
+from receiver.detection.kernels.woodbury import fit_powers
+from receiver.detection.model.residual import Residual
+
+_SINGLE_ENERGY = 1e5  # of a block over its noise, up to which float32 serves
+
+
+class Covariance(NamedTuple):
+    """Σ, by Woodbury's identity: nothing here is (rows, rows). A has the atoms as its columns, and Γ = diag(γ)."""
+
+    atoms: Matrix  # (K, rows)
+    power: Reals  # (K,): γ, which may be 0
+    ratio: Reals  # (K,): each atom's r, with the atom itself out of Σ
+    coupling: Matrix  # (K, K): Q = AᴴΣ⁻¹A
+    response: Matrix  # (K, columns of F): AᴴΣ⁻¹F
+    residual: Residual
+    gained: float  # by how much fitting the powers lowered the objective
+
+    @classmethod
+    def of(cls, atoms: Matrix, power: Reals, factor: Matrix, antennas: int) -> "Covariance":
+        """For these powers as they are."""
+        return cls.fit(atoms, power, factor, antennas, np.arange(len(atoms)), np.zeros(len(atoms)))
+
+    @classmethod
+    def fit(
+        cls, atoms: Matrix, start: Reals, factor: Matrix, antennas: int, owners: Integers, bars: Reals
+    ) -> "Covariance":
+        """Lower f = ln|Σ| + tr(Σ⁻¹FFᴴ) from the powers `start`, by a sweep of block coordinate descent.
+
+        Of neighbouring atoms with one owner, one at most has power. An atom has power only while its ratio reaches
+        its bar, but one whose bar is 0 keeps the power that it has.
+        """
+        is_single = np.vdot(factor, factor).real <= _SINGLE_ENERGY
+        atoms, power = np.ascontiguousarray(atoms, np.complex64), np.array(start, float)
+        factor = np.ascontiguousarray(factor, np.complex64 if is_single else np.complex128)
+        q, v, w, ratio, gained, traces = fit_powers(atoms, factor, power, owners, bars)
+        return cls(atoms, power, ratio, q, v, Residual.of(w, antennas, *traces), gained)
+
+    def solve(self, columns: Matrix) -> Matrix:
+        """Σ⁻¹ times these columns, from Σ⁻¹ = I - AΓ(I - QΓ)Aᴴ."""
+        along, power = self.atoms.conj() @ columns, self.power[:, None]
+        return np.asarray(columns - self.atoms.T @ (power * (along - self.coupling @ (power * along))))
+
+    def solved(self) -> Matrix:
+        """Σ⁻¹aₖ of each atom, (K, rows), from Σ⁻¹A = A(I - ΓQ)."""
+        mixing = self.coupling.T * -self.power.astype(self.coupling.real.dtype)
+        mixing.flat[:: len(mixing) + 1] += 1
+        return np.asarray(mixing @ self.atoms)
+
+    def inverse(self) -> Matrix:
+        """Σ⁻¹, (rows, rows), from Σ⁻¹ = I - AΓ(Σ⁻¹A)ᴴ."""
+        weighted = self.atoms.T * self.power.astype(self.coupling.real.dtype)
+        return np.asarray(np.eye(len(weighted), dtype=weighted.dtype) - weighted @ self.solved().conj())

@@ -1,0 +1,55 @@
+"""The detector of the service, which is told what earlier blocks said of the noise and of the antennas."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from receiver.arrays import Matrix, Reals
+from receiver.detection.clean.observation import better_gains, observe
+from receiver.detection.decide.diagnosis import Symptom, examine
+from receiver.detection.detections import Detections
+from receiver.detection.detector import Detector, Solved
+
+Scrutiny = Literal["never", "if odd", "always"]  # whether to examine a block, which costs a part of a detection
+
+
+class Levels(NamedTuple):
+    """What blocks say of a stream."""
+
+    noise_power: float | None = None  # None where it is not tracked
+    gains: Reals | None = None  # of the antennas; None where they are alike
+
+
+class Tracked(NamedTuple):
+    found: Detections
+    levels: Levels
+    symptoms: set[Symptom] | None  # None where the block was not examined
+
+
+class TrackedDetector(Detector):
+    def track(self, block: Matrix, expected: Levels, scrutiny: Scrutiny) -> Tracked:
+        """Detect with the `expected` levels unless the block contradicts them, and say what it implies."""
+        (task, fit, found), noise_power = self._with_noise(block, expected)
+        gains = task.observation.gains
+        is_odd = gains is not None or found.saturated or found.foreign
+        is_examined = scrutiny == "always" or (scrutiny == "if odd" and is_odd)
+        if gains is not None and not np.isin(gains, (0, 1)).all():
+            gains = better_gains(task.observation, fit.residual)
+        return Tracked(found, Levels(noise_power, gains), examine(task, fit, found) if is_examined else None)
+
+    def _with_noise(self, block: Matrix, expected: Levels) -> tuple[Solved, float | None]:
+        observation = observe(block, self.cell, expected.gains)
+        is_tracked = self.cell.noise_power is None and self._dictionary.is_finite  # else a search finds it anyway
+        if is_tracked and expected.noise_power is not None:
+            task, fit, found = solved = self._solve(observation, expected.noise_power)
+            # Beside only the likely devices: the silent ones would absorb the noise.
+            residual = task.covariance(fit, fit.likely(task.dictionary, 3 / (len(fit.power) + 20))).residual
+            implied = fit.noise * max(residual.noise_scale, 0.05)
+            deviation = (residual.antennas * residual.squares) ** -0.5
+            # A crowd under a far too high noise power can look like that noise, but the fit then absorbs much of it.
+            change, absorbed = math.log(implied / found.noise_power), math.log(max(fit.residual.noise_scale, 0.05))
+            if max(change, -change, -(change + absorbed) / 2) < 4 * deviation + 0.05 and not found.saturated:
+                return solved, implied
+        solved = self._solve(observation, self.cell.noise_power)
+        return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

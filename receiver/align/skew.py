@@ -18,7 +18,9 @@ _MOST_ROWS = 2**18  # symbols that are compared
 _MOST_SEGMENTS = 200  # of each reference antenna
 _MOST_WORK = 2**23  # segments times lags, for one antenna at one phase
 _NEAR = 32  # symbols either way that are tried first, since most antennas are in step
+_PASSES = 3
 _REFERENCES = 8  # antennas that another is compared with at once, at most
+_LEAST_IN_STEP, _LEAST_APART = 5.0, 6.5  # standard deviations. Chance has up to a million tries at the second
 _PHASES = 4  # lags in a symbol, at most
 
 
@@ -39,12 +41,13 @@ def measure(capture: Capture) -> list[int | None]:
 def _lags(symbols: NDArray[np.complex64], first: int, length: int) -> dict[int, int]:
     """Of each antenna against the `first`, in phases. One that shares little with it meets all that were placed."""
     lags, (phases, antennas, _) = {first: 0}, symbols.shape
-    for _ in range(2):
+    for _ in range(_PASSES):
         in_step = [np.roll(symbols[lag % phases, m], -(lag // phases)) for m, lag in lags.items()]
         segments = _Segments(np.stack(in_step[:_REFERENCES]), length)
         found = {m: segments.lag(symbols[:, m]) for m in range(antennas) if m not in lags}
-        lags |= {m: lag for m, lag in found.items() if lag is not None}
-        if len(lags) in (1, antennas):
+        placed = {m: lag for m, lag in found.items() if lag is not None}
+        lags |= placed
+        if not placed or len(lags) == antennas:
             break
     return lags
 
@@ -71,22 +74,40 @@ class _Segments:
         for reach in (_NEAR, phases.shape[1] // 2) if len(self._starts) else ():
             count = min(len(self._starts), _MOST_WORK // (2 * reach + 1))
             line = np.column_stack([self._excess(each, reach, count) for each in phases]).ravel()
-            scores, zero = line / (1.48 * np.median(np.abs(line)) + 1e-20), reach * len(phases)
-            least = 6 + 14 / math.sqrt(count)  # the sum of few segments has a long tail
-            if scores[zero] > max(least, 0.8 * scores.max()):
-                return int(scores.argmax()) - zero if abs(scores.argmax() - zero) < len(phases) else 0
-            if reach != _NEAR and scores.max() > max(least, scores[zero] + 5):
+            scores, zero = line / max(1.48 * np.median(np.abs(line)), 1), reach * len(phases)
+            if scores[zero] > max(_LEAST_IN_STEP, 0.8 * scores.max()):
+                return 0
+            if reach != _NEAR and scores.max() > max(_LEAST_APART, scores[zero] + 3):
                 return int(scores.argmax()) - zero
         return None
 
     def _excess(self, symbols: NDArray[np.complex64], reach: int, count: int) -> NDArray[Any]:
-        """At each lag from -reach to reach, how far the first segments' coherence lies above its mean."""
+        """At each lag from -reach to reach, how unlikely the first segments' coherence is by chance.
+
+        By chance, a segment's coherence is exponential, and their sum has a gamma distribution, whose long tail is
+        mapped to standard deviations of a normal one. Segments of one time count as few as their variance shows,
+        since a single strong signal makes them all alike.
+        """
+        coherence = self._coherence(symbols, reach, count)
+        _, times, copies = np.unique(self._starts[:count], return_inverse=True, return_counts=True)
+        sums = np.zeros((len(copies), coherence.shape[1]), np.float32)
+        for time, row in zip(times, coherence, strict=True):
+            sums[time] += row
+        is_there = sums > 0
+        lags = np.maximum(is_there.sum(axis=1), 1)
+        ratios = sums / (sums.sum(axis=1) / lags + 1e-30)[:, None]
+        variances = np.sum((ratios - is_there) ** 2, axis=1) / lags
+        shapes = 1 / variances.clip(1 / copies, 1)
+        shape = shapes @ is_there
+        ratio = (shapes @ ratios + 1e-9) / (shape + 1e-9)
+        return np.asarray(np.sign(ratio - 1) * np.sqrt(2 * shape * (ratio - 1 - np.log(ratio)).clip(0)))
+
+    def _coherence(self, symbols: NDArray[np.complex64], reach: int, count: int) -> NDArray[Any]:
+        """(segments, lags). It is 0 where the antenna has no samples."""
         length, padded = self._units.shape[1], np.pad(symbols, reach)
         energies = np.convolve(np.abs(padded) ** 2, np.ones(length, np.float32), "valid")
         starts, units = self._starts[:count], self._units[:count, ::-1].conj()
         windows = sliding_window_view(padded, 2 * reach + length)[starts]
         energies = sliding_window_view(energies, 2 * reach + 1)[starts]
         is_there = energies > 1e-6 * energies.max()
-        coherence = is_there * np.abs(fftconvolve(windows, units, "valid", axes=1)) ** 2 / (energies + 1e-30)
-        mean = coherence.sum(axis=1, keepdims=True) / np.maximum(is_there.sum(axis=1, keepdims=True), 1)
-        return np.asarray((coherence - mean * is_there).sum(axis=0) / np.sqrt(np.maximum(is_there.sum(axis=0), 1)))
+        return np.asarray(is_there * np.abs(fftconvolve(windows, units, "valid", axes=1)) ** 2 / (energies + 1e-30))

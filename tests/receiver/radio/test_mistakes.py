@@ -8,9 +8,12 @@ import pytest
 
 from emulator.emit import chunks
 from emulator.frontend import Frontend
+from emulator.options import SceneOptions
 from emulator.propagation import Propagation
 from emulator.scene import Scene
+from receiver.align.capture import Capture
 from receiver.align.command import align
+from receiver.align.skew import measure
 from receiver.errors import UserError
 from receiver.sources import Hints
 from tests.receiver.sources.test_recordings import encode
@@ -121,6 +124,13 @@ def test_antennas_that_start_apart(aligned, air, skew):
 def test_a_dead_antennas_skew_is_called_a_guess(aligned, air):
     with pytest.raises(UserError, match="a guess for antenna 0,"):
         aligned(late(air, [0, 100] * 4) * (np.arange(8) > 0))
+
+
+@pytest.mark.parametrize("seed", [2, 4, 8])
+def test_loud_bursts_give_a_dead_antenna_no_skew(seed):
+    scene = SceneOptions(preset="sdr", seed=seed, interferer=["burst:30"]).scene(3)
+    samples = np.concatenate([chunk.samples for chunk in chunks(scene, "s", 25)])[CUT:, :8]
+    assert measure(Capture.of(scene.cell.replace(antennas=8), samples)) == [0, 0, 0, 0, 0, None, 0, 0]
 
 
 def test_other_preambles_are_blamed_on_no_mistake(aligned, air, small):

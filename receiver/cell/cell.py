@@ -1,5 +1,6 @@
 """A cell: its array, its devices' preambles, its frame and its detector."""
 
+import copy
 import hashlib
 import math
 import os
@@ -17,7 +18,7 @@ from pydantic import Field, ValidationError
 
 from receiver.cell import levels
 from receiver.cell.prach import Prach
-from receiver.cell.preambles import check, derive, read
+from receiver.cell.preambles import check, decoys_like, derive, read
 from receiver.cell.tables import (
     MAX_CYCLIC_ROWS,
     MAX_DEVICES,
@@ -37,6 +38,7 @@ from receiver.cell.text import read_text
 from receiver.errors import UserError
 
 _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
+_MOST_DOPPLER = 4  # cycles a block
 _MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
 NO_START = "a cyclic preamble looks the same from any start, so set max_delay to length - 1 and search them all"
 _CYCLIC_RADIO = {"rolloff": 0.0, "fractional_delay": True}  # the defaults that differ for cyclic preambles
@@ -87,6 +89,8 @@ class Cell:
         sent = {"cyclic": True, "repetitions": prach.repetitions} if prach else table
         cycle = _validated(Cycle, {key: sent[key] for key in Cycle.model_fields if key in sent}, "preambles.")
         implied = _merged({"radio": _CYCLIC_RADIO} if cycle.cyclic else {}, prach.implied(plain) if prach else {})
+        if isinstance(radio := plain.get("radio"), Mapping) and radio.get("delay_spread_us"):
+            implied = _merged(implied, {"radio": {"fractional_delay": True}})
         recipe = None if prach or "array" in table else table
         settings = _validated(Settings, _merged(implied, plain) | {"preambles": recipe})
         array = _sequences(table, prach, settings, cycle)
@@ -100,6 +104,14 @@ class Cell:
         object.__setattr__(self, "settings", settings)
         if settings.detector.levels is not None and levels_db is None:
             raise UserError("detector.levels is for cell files: pass the array as levels_db")
+        if isinstance(listed := settings.detector.decoys, tuple) and max(listed, default=0) >= self.devices:
+            raise UserError(f"detector.decoys names device {listed[-1]}, but the last is {self.devices - 1}")
+        if settings.radio.delay_spread > (most := self.length / 12):
+            most_us = 1e6 * most / settings.radio.symbol_rate
+            raise UserError(f"radio.delay_spread_us must be at most a twelfth of a preamble, {most_us:.4g}")
+        if settings.radio.max_doppler * self.block_length > _MOST_DOPPLER:
+            most_hz = _MOST_DOPPLER * settings.radio.symbol_rate / self.block_length
+            raise UserError(f"radio.max_doppler_hz must be at most {_MOST_DOPPLER} cycles a block, {most_hz:.4g}")
         is_plain = settings.radio.samples_per_symbol == 1
         if self.exact_period < self._block_span * (1 if is_plain else 1 - _MOST_DRIFT):
             raise UserError(
@@ -147,6 +159,23 @@ class Cell:
             if "array" in table or ("array" in current["preambles"] and table.keys() - Cycle.model_fields.keys()):
                 current["preambles"] = self.cycle.model_dump(exclude_defaults=True)  # they come from elsewhere now
         return type(self)(**_merged(current, keys))
+
+    @cached_property
+    def decoys(self) -> NDArray[np.int64]:
+        """Their numbers. Seeded decoys follow the last device."""
+        given = self.detector.decoys
+        return np.array(given, np.int64) if isinstance(given, tuple) else self.devices + np.arange(given)
+
+    def with_decoys(self) -> Self:
+        """The cell as the detector sees it, in which seeded decoys are further devices."""
+        if not (count := int(np.count_nonzero(self.decoys >= self.devices))):
+            return self
+        wider = copy.copy(self)
+        object.__setattr__(wider, "preambles", np.concatenate([self.preambles, decoys_like(self.preambles, count)]))
+        if self.levels_db is not None:
+            alike = np.quantile(self.levels_db, (np.arange(count) + 0.5) / count)
+            object.__setattr__(wider, "levels_db", np.concatenate([self.levels_db, alike]))
+        return wider
 
     @property
     def antennas(self) -> int:

@@ -13,12 +13,12 @@ from receiver.errors import UserError
 Kind = Literal["gaussian", "qpsk"]
 
 
-def derive(devices: int, length: int, kind: Kind, seed: int) -> NDArray[np.complex128]:
+def derive(devices: int, length: int, kind: Kind, seed: int, use: str = "preamble") -> NDArray[np.complex128]:
     """The seeded preambles, (devices, length), as docs/cell-file.md specifies them.
 
     Devices in the field hold these for years: this derivation must never change.
     """
-    labels = (f"covrx-preamble-v1/{kind}/{seed}/{length}/{device}" for device in range(devices))
+    labels = (f"covrx-{use}-v1/{kind}/{seed}/{length}/{device}" for device in range(devices))
     stream = b"".join(hashlib.shake_256(label.encode()).digest(8 * length) for label in labels)
     words = np.frombuffer(stream, "<u4").reshape(devices, length, 2)
     u, v = np.moveaxis((words + 0.5) / 2**32, -1, 0)
@@ -28,6 +28,13 @@ def derive(devices: int, length: int, kind: Kind, seed: int) -> NDArray[np.compl
         symbols = np.sqrt(-np.log(u)) * np.exp(2j * np.pi * v)
     # Rounding hides the last bits, in which maths libraries differ. Adding 0 turns -0.0 into 0.0.
     return np.asarray(np.round(symbols * 2**16) / 2**16 + 0.0, np.complex128)
+
+
+def decoys_like(preambles: NDArray[np.complex128], count: int) -> NDArray[np.complex128]:
+    """Seeded preambles that no device will ever have, of the same length, power and kind of envelope."""
+    power = np.abs(preambles[:1000]) ** 2
+    kind: Kind = "qpsk" if power.std() < 0.5 * power.mean() else "gaussian"
+    return np.asarray(derive(count, preambles.shape[1], kind, 0, "decoy") * np.sqrt(power.mean()))
 
 
 def read(path: Path) -> NDArray[np.generic]:

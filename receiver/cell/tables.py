@@ -3,7 +3,7 @@
 import difflib
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
 from receiver.cell.preambles import Kind
 
@@ -15,6 +15,7 @@ METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
 MAX_DEVICES = 10**6
+_MAX_DECOYS = 10_000
 MAX_ROWS = 4096  # symbols in a block
 MAX_CYCLIC_ROWS = 2**17  # and in one of cyclic preambles, for which nothing is (rows, rows)
 MAX_NUMBERS = 10**8  # in any one array that a cell needs
@@ -76,6 +77,14 @@ def _registered(name: str) -> str:
     return name
 
 
+def _decoys(given: object) -> int | tuple[int, ...]:
+    if type(given) is int and 0 <= given <= _MAX_DECOYS:
+        return given
+    if isinstance(given, list | tuple) and all(type(each) is int and each >= 0 for each in given):
+        return tuple(sorted(set(given)))
+    raise ValueError(f"detector.decoys must be a count from 0 to {_MAX_DECOYS}, or a list of devices")
+
+
 class Detection(Table):
     """`[detector]`: the method, and the rule that declares a device."""
 
@@ -83,6 +92,7 @@ class Detection(Table):
     false_alarm: Annotated[float, Field(ge=1e-12, le=0.2)] | None = None
     threshold: Annotated[float, Field(ge=0)] | None = None
     levels: str | None = None  # a file's name; `Cell.load` reads it
+    decoys: Annotated[int | tuple[int, ...], PlainValidator(_decoys)] = 0  # a count, or devices never given out
 
     @model_validator(mode="after")
     def _has_one_rule(self) -> Self:
@@ -106,15 +116,16 @@ class Radio(Table):
     max_frequency_offset_hz: Annotated[float, Field(ge=0)] = 0.0
     remove_dc: bool = False
     shift_hz: float = 0.0
+    delay_spread_us: Annotated[float, Field(ge=0)] = 0.0
+    max_doppler_hz: Annotated[float, Field(ge=0)] = 0.0
 
     @model_validator(mode="after")
     def _can_be_received(self) -> Self:
         if 1 < self.samples_per_symbol < 1 + self.rolloff:
             raise ValueError("radio.samples_per_symbol must be 1, or at least 1 + rolloff, or the pulse aliases")
-        if self.max_frequency_offset_hz and not self.sample_rate:
-            raise ValueError("radio.max_frequency_offset_hz needs radio.sample_rate: add it")
-        if self.shift_hz and not self.sample_rate:
-            raise ValueError("radio.shift_hz needs radio.sample_rate: add it")
+        for key in "max_frequency_offset_hz", "shift_hz", "delay_spread_us", "max_doppler_hz":
+            if getattr(self, key) and not self.sample_rate:
+                raise ValueError(f"radio.{key} needs radio.sample_rate: add it")
         if self.sample_rate and abs(self.shift_hz) > self.sample_rate / 2:
             raise ValueError(
                 f"radio.shift_hz must be within half the sample rate, ±{self.sample_rate / 2:.10g}:"
@@ -138,8 +149,20 @@ class Radio(Table):
         return self.max_frequency_offset_hz / self.symbol_rate
 
     @property
+    def delay_spread(self) -> float:
+        """In symbols."""
+        return 1e-6 * self.delay_spread_us * self.symbol_rate
+
+    @property
+    def max_doppler(self) -> float:
+        """In cycles a symbol."""
+        return self.max_doppler_hz / self.symbol_rate
+
+    @property
     def is_off_grid(self) -> bool:
-        return self.fractional_delay or self.max_frequency_offset_hz > 0
+        return self.fractional_delay or any(
+            (self.max_frequency_offset_hz, self.delay_spread_us, self.max_doppler_hz)
+        )
 
 
 class Granting(Table):

@@ -1,4 +1,4 @@
-"""The commented cell file that `covrx init` writes. With its defaults it is the paper's cell."""
+"""The commented cell file that `covrx init` writes. With its defaults it is the paper's cell, with decoys."""
 
 import re
 import tomllib
@@ -37,11 +37,14 @@ offset = 0  # the index of block 0's first sample. `covrx align` finds it
 # max_frequency_offset_hz = 0.0  # the most that a device's carrier is off, either way
 # remove_dc = false  # true for a direct-conversion radio
 # shift_hz = 0.0  # the cell's frequency less the one that the radio is tuned to
+# delay_spread_us = 0.0  # roughly the RMS delay spread of the multipath: 1 in a city
+# max_doppler_hz = 0.0  # of the fastest device: its speed over the wavelength
 
 [detector]
 method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step
 # false_alarm = 1e-3  # the default: a ceiling for each silent device and block
 # threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
+# decoys = 20  # preambles that no device has. They measure the false alarms, and steer the threshold
 # levels = "levels.txt"  # each device's SNR in dB, one a line, if you know them
 
 [grant]
@@ -86,6 +89,7 @@ PRESETS = {
         "fractional_delay": "true",
         "max_frequency_offset_hz": "37.5",
         "remove_dc": "true",
+        "decoys": "20",
     },
     "prach": {},  # which has a template of its own
 }
@@ -109,7 +113,7 @@ def cell_text(
         if cell_text(None, devices, length, max_delay, kind, seed) != cell_text():
             raise UserError("a PRACH's preambles and delays follow from its format: give only --antennas")
         return _PRACH.format(antennas=antennas)
-    keys = PRESETS[preset] if preset else {}
+    keys = PRESETS[preset] if preset else {"decoys": "20"}
     text = _TEMPLATE.format(**locals(), period=(length + max_delay) * int(keys.get("samples_per_symbol", 1)))
     for key, value in keys.items():
         text = re.sub(rf"# {key} = \S+", f"{key} = {value}", text)

@@ -1,13 +1,28 @@
 """What the detector finds in one block."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from numpy.typing import NDArray
 
 from receiver.arrays import Integers, Reals
+
+
+class Interference(TypedDict):
+    """Something that was taken out of a block."""
+
+    kind: str  # tone, impulse, burst, coloured, or direction
+    inr_db: float  # over the noise, per symbol and antenna: an impulse's in its one symbol, any other's on average
+    frequency_hz: NotRequired[float]  # of a tone, where the cell has a sample rate
+    symbol: NotRequired[float]  # of an impulse, from the block's start
+
+
+class Decoys(TypedDict):
+    tried: int
+    declared: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +44,9 @@ class Detections:
     best_delays: NDArray[Any] = field(repr=False)  # of every device
     _gamma: Callable[[], Reals] = field(repr=False)
     numerical_failure: bool = False  # the method broke down, and a search that hears only strong devices stood in
+    sensitivity_db: float = math.nan  # the SNR at which one more device would have been found 9 times in 10
+    interference: list[Interference] = field(default_factory=list)
+    decoys: Decoys | None = None  # where the cell has some
 
     @cached_property
     def gamma(self) -> Reals:

@@ -1,18 +1,18 @@
 """The detector: a block's one way through the stages."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from receiver.cell import Cell
-from receiver.detection.clean.observation import Observation, observe, observe_covariance, revise
+from receiver.detection.clean.observation import Observation, observe, observe_covariance
+from receiver.detection.clean.revision import revise
+from receiver.detection.decide.findings import findings
 from receiver.detection.decide.rules import Verdict, decide
 from receiver.detection.detections import Detections
 from receiver.detection.dictionary import dictionary_of
-from receiver.detection.methods import method_of
+from receiver.detection.methods import Method, method_of
 from receiver.detection.methods.own import OwnMethod
 from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Task
@@ -24,6 +24,7 @@ class Solved(NamedTuple):
 
     task: Task
     fit: Fit
+    verdict: Verdict
     found: Detections
 
 
@@ -46,7 +47,8 @@ class Detector:
         overrides = {key: value for key, value in given.items() if value is not None}
         self.cell = cell.replace(detector=overrides) if overrides else cell
         self._method = method_of(method if callable(method) else self.cell.detector.method)
-        self._dictionary = dictionary_of(self.cell)
+        self._searched = self.cell.with_decoys()
+        self._dictionary = dictionary_of(self._searched)
 
     def detect(self, block: ArrayLike, *, noise_power: float | None = None) -> Detections:
         """Detect in a complex (length + max_delay, antennas) block, at one sample a symbol.
@@ -64,42 +66,24 @@ class Detector:
             raise UserError(f"noise_power must be positive and finite, not {given}")
         return self.cell.noise_power if given is None else float(given)
 
-    def _solve(self, observation: Observation, noise_power: float | None) -> Solved:
-        """Clean, fit, clean further by what the fit shows, and decide."""
-        task, method, has_failed = Task(self.cell, self._dictionary, observation, noise_power), self._method, False
+    def _solve(self, observation: Observation, noise_power: float | None, shift: float = 0.0) -> Solved:
+        """`shift` moves the threshold, in natural logs."""
+        task, has_failed = Task(self._searched, self._dictionary, observation, noise_power), False
         try:
-            fit = method.fit(task)
-            for _ in range(method.most_cleanings):
-                if (cleaner := revise(task.observation, fit.residual)) is None:
-                    break
-                task = task._replace(observation=cleaner)
-                fit = method.fit(task)
-            fit = method.finish(task, fit).checked()
+            task, fit = _clean_and_fit(task, self._method)
         except FloatingPointError:  # rounding has run away. More noise in Σ holds it
-            fit, has_failed = (
-                search(task._replace(noise_power=1e-4 * task.observation.energy / len(observation.factor))),
-                True,
-            )
-        return Solved(task, fit, _detections(self.cell, fit, decide(task, fit), has_failed))
+            safe_noise = 1e-4 * observation.energy / len(observation.factor)
+            fit, has_failed = search(task._replace(noise_power=safe_noise)), True
+        verdict = decide(task, fit, shift)
+        return Solved(task, fit, verdict, findings(self.cell, task, fit, verdict, has_failed))
 
 
-def _detections(cell: Cell, fit: Fit, verdict: Verdict, has_failed: bool) -> Detections:
-    devices, radio = np.flatnonzero(verdict.margins >= 0), cell.radio
-    delays, frequencies = fit.places.T
-    delays = delays.clip(0, cell.max_delay) if radio.fractional_delay else delays.astype(np.int64)
-    ratio = np.maximum(fit.ratio[devices], 1)
-    return Detections(
-        devices,
-        delays[devices],
-        10 * np.log10(fit.power[devices] / verdict.noise_power),
-        fit.residual.antennas * (ratio - 1 - np.log(ratio)),
-        None if fit.probability is None else np.minimum(fit.probability[devices], 1),
-        frequencies[devices] * radio.symbol_rate if radio.max_frequency_offset_hz else None,
-        verdict.noise_power,
-        verdict.saturated or has_failed,
-        verdict.foreign,
-        verdict.margins,
-        delays,
-        fit.gamma or partial(fit.by_delay, cell.max_delay),
-        has_failed,
-    )
+def _clean_and_fit(task: Task, method: Method) -> tuple[Task, Fit]:
+    """Fit, and clean further and fit again for as long as the fit shows the need."""
+    fit, own_part = method.fit(task), task.dictionary.own_part
+    for _ in range(method.most_cleanings):
+        if not (cleaner := revise(task.cell, task.observation, fit.residual, fit.solve, fit.noise, own_part)):
+            break
+        task = task._replace(observation=cleaner)
+        fit = method.fit(task)
+    return task, method.finish(task, fit).checked()

@@ -1,4 +1,4 @@
-"""The detector of the service, which is told what earlier blocks said of the noise and of the antennas."""
+"""The detector of the service, which is told what earlier blocks said of the noise, the antennas and the decoys."""
 
 import math
 from typing import Literal, NamedTuple
@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from receiver.arrays import Matrix, Reals
-from receiver.detection.clean.observation import better_gains, observe
+from receiver.detection.clean.observation import observe
+from receiver.detection.clean.revision import better_gains
 from receiver.detection.decide.diagnosis import Symptom, examine
 from receiver.detection.detections import Detections
 from receiver.detection.detector import Detector, Solved
@@ -19,6 +20,8 @@ class Levels(NamedTuple):
 
     noise_power: float | None = None  # None where it is not tracked
     gains: Reals | None = None  # of the antennas; None where they are alike
+    shift: float = 0.0  # of the threshold, in natural logs
+    decoys: Reals | None = None  # one block's margins of its decoys over the shifted threshold, where they steer it
 
 
 class Tracked(NamedTuple):
@@ -30,26 +33,30 @@ class Tracked(NamedTuple):
 class TrackedDetector(Detector):
     def track(self, block: Matrix, expected: Levels, scrutiny: Scrutiny) -> Tracked:
         """Detect with the `expected` levels unless the block contradicts them, and say what it implies."""
-        (task, fit, found), noise_power = self._with_noise(block, expected)
+        (task, fit, verdict, found), noise_power = self._with_noise(block, expected)
         gains = task.observation.gains
         is_odd = gains is not None or found.saturated or found.foreign
         is_examined = scrutiny == "always" or (scrutiny == "if odd" and is_odd)
         if gains is not None and not np.isin(gains, (0, 1)).all():
             gains = better_gains(task.observation, fit.residual)
-        return Tracked(found, Levels(noise_power, gains), examine(task, fit, found) if is_examined else None)
+        is_steered = len(self.cell.decoys) and self.cell.detector.threshold is None
+        levels = Levels(
+            noise_power, gains, expected.shift, verdict.plain_margins[self.cell.decoys] if is_steered else None
+        )
+        return Tracked(found, levels, examine(task, fit, found) if is_examined else None)
 
     def _with_noise(self, block: Matrix, expected: Levels) -> tuple[Solved, float | None]:
         observation = observe(block, self.cell, expected.gains)
         is_tracked = self.cell.noise_power is None and self._dictionary.is_finite  # else a search finds it anyway
         if is_tracked and expected.noise_power is not None:
-            task, fit, found = solved = self._solve(observation, expected.noise_power)
+            task, fit, _, found = solved = self._solve(observation, expected.noise_power, expected.shift)
             # Beside only the likely devices: the silent ones would absorb the noise.
             residual = task.covariance(fit, fit.likely(task.dictionary, 3 / (len(fit.power) + 20))).residual
             implied = fit.noise * max(residual.noise_scale, 0.05)
             deviation = (residual.antennas * residual.squares) ** -0.5
-            # A crowd under a far too high noise power can look like that noise, but the fit then absorbs much of it.
+            # A crowd under a far too high noise power can look like that noise, but the fit absorbs much of it.
             change, absorbed = math.log(implied / found.noise_power), math.log(max(fit.residual.noise_scale, 0.05))
             if max(change, -change, -(change + absorbed) / 2) < 4 * deviation + 0.05 and not found.saturated:
                 return solved, implied
-        solved = self._solve(observation, self.cell.noise_power)
+        solved = self._solve(observation, self.cell.noise_power, expected.shift)
         return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

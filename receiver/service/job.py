@@ -69,7 +69,7 @@ class Job:
             max_delay=min(cell.max_delay, 2),
             edge_snr_db=0,
             noise_power=cell.noise_power and 1.0,
-            detector=cell.detector.model_dump(exclude={"levels"}),
+            detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
             radio={"fractional_delay": cell.radio.is_off_grid},
         )
         detector, rng = TrackedDetector(small), np.random.default_rng(0)

@@ -63,7 +63,7 @@ class Pipeline:
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
-        self._tracker, self._watch, self._drought = Tracker(), Watch(cell), Drought(cell)
+        self._tracker, self._watch, self._drought = Tracker(cell.detector.ceiling), Watch(cell), Drought(cell)
         self._turn = 0
         self._blocks: Counter[str] = Counter()
         self._failed = False

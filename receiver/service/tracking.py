@@ -1,10 +1,11 @@
-"""The noise power and the antennas' gains, across blocks."""
+"""The noise power, the antennas' gains and the threshold's shift, across blocks."""
 
 import statistics
 
 import numpy as np
 
 from receiver.detection.tracked import Levels
+from receiver.service.steering import Steering
 
 # A block uses what the blocks from LAG to LAG + WINDOW before it said. At a fixed lag, a replay gives the same
 # reports for any number of workers; the price is that no more than LAG blocks are in detection at once.
@@ -17,24 +18,34 @@ _ALIKE = 1.3  # gains within this factor of the median need no balancing
 class Tracker:
     """Blocks are named by their turn in the order of reports."""
 
-    def __init__(self) -> None:
+    def __init__(self, false_alarm: float = 1e-3) -> None:
         self._said: dict[int, tuple[str, Levels]] = {}
+        self._shifts: dict[int, tuple[str, float]] = {}  # after each turn
+        self._false_alarm, self._stream, self._steering = false_alarm, "", Steering(false_alarm)
 
     def add(self, turn: int, stream: str, levels: Levels | None) -> None:
         """Call for every turn, in order."""
         self._said.pop(turn - LAG - _WINDOW, None)
         if levels is not None:
             self._said[turn] = stream, levels
+        if stream != self._stream:
+            self._stream, self._steering = stream, Steering(self._false_alarm)
+        if levels is not None and levels.decoys is not None:
+            self._steering.add(levels.decoys, levels.shift)
+        self._shifts.pop(turn - LAG - 1, None)
+        self._shifts[turn] = stream, self._steering.shift
 
     def expected(self, turn: int, stream: str) -> Levels | None:
         """Call once the turn LAG before this one has been added, and before this one is. None early in a stream."""
         earlier = (self._said.get(each) for each in range(turn - LAG - _WINDOW + 1, turn - LAG + 1))
         said = [entry[1] for entry in earlier if entry and entry[0] == stream]
+        steered, shift = self._shifts.get(turn - LAG, ("", 0.0))
+        shift *= steered == stream
         if len(said) < _LEAST_BLOCKS:
-            return None
+            return Levels(shift=shift) if shift else None
         powers = [levels.noise_power for levels in said if levels.noise_power is not None]
         unequal = [levels.gains for levels in said if levels.gains is not None]
         gains = np.median(unequal, axis=0) if 2 * len(unequal) > len(said) else None
         if gains is not None and ((gains == 0) | ((gains < _ALIKE) & (gains > 1 / _ALIKE))).all():
             gains = None
-        return Levels(statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None, gains)
+        return Levels(statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None, gains, shift)

@@ -18,6 +18,10 @@ _DRIFT_SYMBOLS = 0.3
 events = structlog.get_logger()
 
 
+def _set_or_raise(value: float) -> str:
+    return "raise" if value else "set"
+
+
 def _advice(cell: Cell) -> dict[Kind, str]:
     radio, follows = cell.radio, cell.settings.frame.follow
     find_offset = "" if follows else "find frame.offset with `covrx align`, set frame.follow = true, or "
@@ -32,8 +36,10 @@ def _advice(cell: Cell) -> dict[Kind, str]:
         if radio.fractional_delay
         else "devices are late by parts of a symbol: set radio.fractional_delay = true",
         "frequency": "devices are off frequency: "
-        + ("raise" if radio.max_frequency_offset_hz else "set")
+        + _set_or_raise(radio.max_frequency_offset_hz)
         + " radio.max_frequency_offset_hz",
+        "echoes": f"devices come through multipath: {_set_or_raise(radio.delay_spread_us)} radio.delay_spread_us",
+        "doppler": f"devices move, or drift in phase: {_set_or_raise(radio.max_doppler_hz)} radio.max_doppler_hz",
         "foreign": f"a signal is neither noise nor this cell's devices: {find_offset}check the preambles and look"
         " for interference",
         "saturated": "blocks hold more than the cell can resolve, and most devices may be missed: if the load is"

@@ -12,7 +12,7 @@ from receiver.framing import Block, Lost
 from receiver.wire.envelope import MAX_DB, VERSION, MalformedError, field, number, unpack, versioned
 
 if TYPE_CHECKING:
-    from receiver.detection import Detections
+    from receiver.detection.detections import Decoys, Detections, Interference
 
 TOPIC = b"report"
 FLAGS = "saturated", "foreign", "numerical_failure"
@@ -44,6 +44,9 @@ class Report(TypedDict):
     saturated: NotRequired[bool]
     foreign: NotRequired[bool]
     numerical_failure: NotRequired[bool]
+    sensitivity_db: NotRequired[float]
+    interference: NotRequired[list["Interference"]]
+    decoys: NotRequired["Decoys"]
     detections: NotRequired[list[Detection]]
 
 
@@ -60,6 +63,9 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     )
     if found.numerical_failure:
         report["numerical_failure"] = True
+    report["sensitivity_db"], report["interference"] = round(found.sensitivity_db, 2), found.interference
+    if found.decoys:
+        report["decoys"] = found.decoys
     columns = found.devices, found.delays.round(3), found.snr_db.round(2), found.scores.round(2)
     report["detections"] = [
         {"device": device, "delay": delay, "snr_db": snr_db, "score": score}
@@ -122,10 +128,17 @@ def _checked(fields: dict[str, Any]) -> Report:
     fields["count"] = field(fields, "count", int, 1)
     if not (0 <= field(fields, "block", int) < 2**63 and 0 < fields["count"] < 2**63):
         raise MalformedError("its block or its count is out of range")
-    for key in {"latency_ms", "noise_power"} & fields.keys():
+    for key in {"latency_ms", "noise_power", "sensitivity_db"} & fields.keys():
         number(fields, key)
     for key in FLAGS:
         field(fields, key, bool, False)
+    for interference in field(fields, "interference", list, []):
+        field(interference, "kind", str, "")
+        number(interference, "inr_db")
+    if "decoys" in fields:
+        decoys = field(fields, "decoys", dict)
+        if not 0 <= field(decoys, "declared", int) <= field(decoys, "tried", int) <= MAX_DEVICES:
+            raise MalformedError("its decoys are out of range")
     if "time" in fields:
         try:
             parse_time(field(fields, "time", str))

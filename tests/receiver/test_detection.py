@@ -154,6 +154,7 @@ def test_a_device_has_one_delay_and_the_arrays_agree(paper_cell, method, active,
 
 
 def test_a_score_is_the_log_likelihood_ratio(cell):
+    cell = cell.replace(detector={"decoys": 0})
     block, _ = Scene(cell, 8, 1).draw(0)
     found = Detector(cell, method="bcd").detect(block)
     atoms, gamma = delayed_preambles(cell), found.gamma / cell.noise_power

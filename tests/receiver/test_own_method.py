@@ -24,6 +24,11 @@ def matched():
     return names["matched"]
 
 
+@pytest.fixture
+def cell(cell):
+    return cell.replace(detector={"decoys": 0})
+
+
 @pytest.mark.parametrize("is_off_grid", [False, True])
 def test_a_function_finds_devices_under_the_cells_rule(paper_cell, matched, is_off_grid):
     cell = paper_cell.replace(radio={"fractional_delay": is_off_grid, "remove_dc": True})

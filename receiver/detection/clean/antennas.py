@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from receiver.arrays import Matrix, Reals
-from receiver.detection.model.residual import Residual
 
 _SILENT = 1e-12  # of the loudest antenna's power
 
@@ -26,25 +25,17 @@ def usable(samples: Matrix, gains: Reals | None) -> Reals | None:
     return np.where(is_alive, np.where(gains > 0, gains, 1), 0)
 
 
-def residues(samples: Matrix, factor: Matrix, residual: Residual) -> Reals:
-    """‖Σ⁻¹y‖² of each antenna's samples y: mostly its noise, and its share in a silent device's ratio."""
-    if samples.shape[1] <= len(samples):
-        return np.asarray(residual.gram.diagonal().real)
-    scale = np.linalg.norm(factor) / np.linalg.norm(samples)  # F is a square factor, whose columns are not antennas
-    w = residual.w @ np.linalg.lstsq(factor, scale * samples, rcond=1e-7)[0]
-    return np.asarray(np.einsum("rm,rm->m", w.conj(), w).real, np.float64)
-
-
-def are_unequal(samples: Matrix, factor: Matrix, residual: Residual) -> bool:
-    """Whether the antennas' residues differ by more than chance."""
+def may_be_unequal(samples: Matrix) -> bool:
+    """With more antennas than rows, their residues cost time, and their powers are looked at first."""
     rows, antennas = samples.shape
-    if antennas < 2 or residual.mean < 0.05:  # a block with next to no noise shows only its fading
-        return False
-    if antennas > rows and (power := _powers(samples)).max() < 6 * power.min():  # their residues would cost time
-        return False
-    levels = np.log(residues(samples, factor, residual) + 1e-300)
+    return antennas > 1 and (antennas <= rows or bool((power := _powers(samples)).max() > 6 * power.min()))
+
+
+def are_unequal(residues: Reals, free_rows: float) -> bool:
+    """Whether the antennas' residues differ by more than chance."""
+    levels, antennas = np.log(residues + 1e-300), len(residues)
     levels -= levels.sum() / antennas
-    chance = 1 / residual.free_rows  # the variance of each
+    chance = 1 / free_rows  # the variance of each
     is_spread = levels @ levels / (antennas - 1) > chance * (1 + 6 * math.sqrt(2 / (antennas - 1))) + 0.03
     return bool(is_spread or np.abs(levels).max() > 5 * math.sqrt(chance) + 0.4)
 

@@ -1,6 +1,7 @@
 """An observation: a block whose antennas are alike, and what is known of it beside its devices."""
 
-from typing import NamedTuple
+import math
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,15 @@ from receiver.detection.clean.block import block_factor, checked_block, covarian
 from receiver.detection.model.residual import Residual
 
 _TAIL_ROWS = 3  # at each end of a block, which the pulses of its neighbours reach
+_TAIL_SPREADS = 4  # of the RMS delay spread, by which their echoes reach further
+
+
+class Interferer(NamedTuple):
+    kind: Literal["tone", "impulse", "direction", "coloured", "burst"]
+    power: (
+        float  # at each antenna, in the stream's units: an impulse's in its one symbol, any other's over the block
+    )
+    at: float = math.nan  # a tone's cycles a symbol, or an impulse's row
 
 
 class Observation(NamedTuple):
@@ -20,9 +30,12 @@ class Observation(NamedTuple):
     block: Matrix | None  # (rows, the cell's antennas), as it came. None if only its covariance was given
     samples: Matrix  # (rows, antennas that remain), cleaned
     factor: Matrix  # F, with FFᴴ the covariance of `samples`
-    gains: Reals | None  # each antenna's power gain, which was divided out. 0 where it is dead; None if all are 1
     removed: Matrix  # (waveforms, rows): the background that was projected out of the samples, orthonormal
     fitted: Matrix  # (waveforms, rows): the background that is left in, for a method to fit its powers
+    gains: Reals | None = None  # each antenna's in power, which was divided out: 0 if it is dead. None if all are 1
+    nulled: Matrix | None = None  # (directions, the cell's antennas): each one's conjugate channel, with the gains
+    beams: Matrix | None = None  # (live antennas, those that remain): orthonormal, and blind to those directions
+    interferers: tuple[Interferer, ...] = ()
 
     @property
     def antennas(self) -> int:
@@ -33,11 +46,43 @@ class Observation(NamedTuple):
         """Of one antenna's samples, on average."""
         return float(np.vdot(self.factor, self.factor).real)
 
+    def at_antennas(self, values: Matrix) -> Matrix:
+        """From a column for each antenna that remains, to one for each live antenna."""
+        return values if self.beams is None else values @ self.beams.conj().T
+
+    def left_over(self, w: Matrix) -> Matrix:
+        """From W = Σ⁻¹F to the same for each live antenna's samples, (rows, live antennas)."""
+        if self.antennas > len(w):  # F is then a square factor, whose columns are not antennas
+            w = w @ np.linalg.lstsq(self.factor, self.samples / math.sqrt(self.antennas), rcond=1e-7)[0]
+        return self.at_antennas(w)
+
+    def residues(self, residual: Residual) -> Reals:
+        """‖Σ⁻¹y‖² of each live antenna's samples y: mostly its noise, and its share in a silent device's ratio."""
+        if self.beams is None and self.antennas <= len(self.samples):
+            return np.asarray(residual.gram.diagonal().real)
+        kept = 1 if self.beams is None else (np.abs(self.beams) ** 2).sum(axis=1).clip(1e-3)
+        return np.asarray((np.abs(self.left_over(residual.w)) ** 2).sum(axis=0) / kept, np.float64)
+
+    def cleaned(self) -> "Observation":
+        """With `samples`, `factor` and `beams` made anew from the block and from all that is known of it."""
+        assert self.block is not None
+        samples, nulled, beams = self.block, self.nulled, None
+        if self.gains is not None:
+            is_live = self.gains > 0
+            scale = self.gains[is_live] ** -0.5
+            samples, nulled = samples[:, is_live] * scale, None if nulled is None else nulled[:, is_live] * scale
+        if nulled is not None:
+            beams = np.linalg.qr(nulled.T, "complete")[0][:, len(nulled) :]
+            samples = samples @ beams
+        if self.interferers:
+            samples = samples - self.removed.T @ (self.removed.conj() @ samples)
+        return self._replace(samples=samples, factor=block_factor(samples), beams=beams)
+
 
 def observe(block: ArrayLike, cell: Cell, gains: Reals | None = None) -> Observation:
     """Clean a block as far as needs no fit. `gains` is what earlier blocks said of the antennas."""
     checked = checked_block(block, cell)
-    return _balanced(checked, antennas.usable(checked, gains), *_background(cell))
+    return Observation(checked, checked, checked, *_background(cell), antennas.usable(checked, gains)).cleaned()
 
 
 def observe_covariance(covariance: ArrayLike, cell: Cell) -> Observation:
@@ -45,31 +90,13 @@ def observe_covariance(covariance: ArrayLike, cell: Cell) -> Observation:
     factor = covariance_factor(covariance, cell.block_length, cell.radio.remove_dc)
     samples = np.zeros((cell.block_length, cell.antennas), complex)
     samples[:, : factor.shape[1]] = factor[:, -cell.antennas :] * cell.antennas**0.5
-    return Observation(None, samples, factor, None, *_background(cell))
-
-
-def revise(observation: Observation, residual: Residual) -> Observation | None:
-    """Clean further by what a fit has left over. None if that shows nothing more to mend."""
-    if observation.block is None or not antennas.are_unequal(observation.samples, observation.factor, residual):
-        return None
-    return _balanced(
-        observation.block, better_gains(observation, residual), observation.removed, observation.fitted
-    )
-
-
-def better_gains(observation: Observation, residual: Residual) -> Reals:
-    """The gains that would leave every antenna the same noise. Their median is 1."""
-    return antennas.refined(observation.gains, antennas.residues(observation.samples, observation.factor, residual))
-
-
-def _balanced(block: Matrix, gains: Reals | None, removed: Matrix, fitted: Matrix) -> Observation:
-    samples = block if gains is None else block[:, gains > 0] / np.sqrt(gains[gains > 0])
-    return Observation(block, samples, block_factor(samples), gains, removed, fitted)
+    return Observation(None, samples, factor, *_background(cell))
 
 
 def _background(cell: Cell) -> tuple[Matrix, Matrix]:
     """What every block of a cell has: DC, which is removed, and the tails of its neighbours, which are fitted."""
-    rows, count = cell.block_length, min(_TAIL_ROWS, cell.length // 8) * cell.radio.fractional_delay
+    rows, reach = cell.block_length, _TAIL_ROWS + round(_TAIL_SPREADS * cell.radio.delay_spread)
+    count = min(reach, cell.length // 8) * cell.radio.fractional_delay
     tails = np.zeros((2 * count, rows), complex)
     tails[np.arange(2 * count), np.arange(-count, count)] = 1
     return np.full((int(cell.radio.remove_dc), rows), rows**-0.5, complex), tails

@@ -8,15 +8,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from receiver.detection.clean.antennas import residues
+from receiver.arrays import Integers, Matrix
 from receiver.detection.detections import Detections
 from receiver.detection.dictionary.continuous import scoring_step
 from receiver.detection.methods.task import Fit, Task
-from receiver.detection.model.residual import Extent
+from receiver.detection.model.covariance import Covariance
 
-Kind = Literal["dead", "clipped", "loud", "weak", "dc", "delay", "frequency", "foreign", "saturated"]
+Kind = Literal[
+    "dead", "clipped", "loud", "weak", "dc", "delay", "frequency", "echoes", "doppler", "foreign", "saturated"
+]
 
 _UNEQUAL = 2.0  # an antenna's gain over the median's, or under it
+_STRONGEST = 6  # devices, in which multipath and motion show first
 _LEAST_CROWD = 4  # devices of like power, below which an antenna may be in a fade and not dead
 
 
@@ -39,12 +42,12 @@ def examine(task: Task, fit: Fit, found: Detections) -> set[Symptom]:
 def _dead_antennas(task: Task, fit: Fit) -> list[int]:
     """Those that deliver nothing, or only noise while the others hear devices."""
     seen = task.observation
-    is_dead = np.zeros(seen.antennas, bool) if seen.gains is None else seen.gains == 0
-    power = np.var(seen.samples, axis=0)
+    is_dead = np.zeros(task.cell.antennas, bool) if seen.gains is None else seen.gains == 0
+    power = np.var(seen.at_antennas(seen.samples), axis=0)
     is_crowd = fit.power.sum() ** 2 > _LEAST_CROWD * np.sum(fit.power**2)
-    if is_crowd and np.median(power) > max(4 * fit.noise, 3 * power.min()):
+    if is_crowd and seen.beams is None and np.median(power) > max(4 * fit.noise, 3 * power.min()):
         # For noise alone, ‖Σ⁻¹y‖² is its power times tr(Σ⁻²).
-        noise = residues(seen.samples, seen.factor, fit.residual) * len(power) / fit.residual.squares
+        noise = seen.residues(fit.residual) * len(power) / fit.residual.squares
         is_dead[~is_dead] = power / fit.noise < 1.5 * noise
     return [int(m) for m in np.flatnonzero(is_dead)]
 
@@ -53,15 +56,17 @@ def _of_signal(task: Task, fit: Fit) -> set[Symptom]:
     """With only the likely devices in Σ, so that few silent ones can hide a misfit."""
     likely, symptoms = fit.likely(task.dictionary, 0.03), set()
     covariance = task.covariance(fit, likely)
-    residual, constant = covariance.residual, np.ones((1, len(covariance.residual.w)))
-    if not task.cell.radio.remove_dc:
-        p, q = np.sum(np.abs(constant @ residual.w) ** 2), covariance.solve(constant.T).sum().real
-        if p > q * max(residual.threshold(1e-4, Extent(1)), 3 * residual.mean):
-            symptoms.add(Symptom("dc"))
+    residual, rows = covariance.residual, len(covariance.residual.w)
+    tones = (each.at for each in task.observation.interferers if each.kind == "tone")
+    if not task.cell.radio.remove_dc and any(abs(frequency) * rows < 0.2 for frequency in tones):
+        symptoms.add(Symptom("dc"))
     if len(likely):
         # Where a device's place is right, a step from it gains a χ² of one degree of freedom.
         held = np.arange(len(covariance.power))[-len(likely) :]
-        gain = scoring_step(task.dictionary.derivatives(likely, fit.places[likely]), covariance, held).gain
+        shaped = task.dictionary.derivatives(likely, fit.places[likely])
+        if spread := _spread(shaped, covariance, held):
+            return symptoms | spread
+        gain = scoring_step(shaped, covariance, held).gain
         chi_squared = 2 * residual.antennas * gain.mean(axis=0) / max(residual.mean, 0.05)
         chance = (1.2 + 6 * math.sqrt(2 / len(likely))) * (
             1 + min(residual.correlation(task.observation.factor), 1) / 2
@@ -72,3 +77,25 @@ def _of_signal(task: Task, fit: Fit) -> set[Symptom]:
         if by_frequency > max(1, by_delay / 5):
             symptoms.add(Symptom("frequency"))
     return symptoms
+
+
+def _spread(shaped: Matrix, covariance: Covariance, held: Integers) -> set[Symptom]:
+    """A wrong place leaves an atom's derivative over, with the device's own channel. Multipath and motion leave it
+    with another channel, since each path fades on its own.
+    """
+    residual, strongest = covariance.residual, np.argsort(-covariance.power[held])[:_STRONGEST]
+    if residual.antennas < 2:
+        return set()
+    channels, derivatives = covariance.response[held[strongest]], shaped[1:, strongest].reshape(-1, len(residual.w))
+    channels = np.tile(channels / np.linalg.norm(channels, axis=1, keepdims=True).clip(1e-30), (2, 1))
+    left, q = (
+        derivatives.conj() @ residual.w,
+        (derivatives.conj().T * covariance.solve(derivatives.T)).real.sum(axis=0),
+    )
+    across = (np.abs(left) ** 2).sum(axis=1) - np.abs((left * channels.conj()).sum(axis=1)) ** 2
+    ratios = (across / q.clip(1e-30)).reshape(2, -1).mean(axis=1) / (residual.mean * (1 - 1 / residual.antennas))
+    chance = 1.3 + 4 * math.sqrt((1 + residual.excess) / (len(strongest) * (residual.antennas - 1)))
+    kinds: tuple[Kind, Kind] = "echoes", "doppler"
+    return {
+        Symptom(kind) for kind, ratio in zip(kinds, ratios, strict=True) if ratio > max(chance, ratios.max() / 3)
+    }

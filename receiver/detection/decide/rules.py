@@ -15,23 +15,42 @@ _UNHEARD_EXCESS = 10.0  # the same times the rows, where no device is declared a
 
 
 class Verdict(NamedTuple):
-    margins: Reals  # (devices,)
+    margins: Reals  # (devices and decoys,)
+    plain_margins: Reals  # the same over the threshold before it rose for far fewer false alarms, for steering it
     noise_power: float  # given, or else estimated
+    sensitivity_db: float
     saturated: bool
     foreign: bool
 
 
-def decide(task: Task, fit: Fit) -> Verdict:
-    """Apply the cell's rule."""
-    settings, residual, threshold = task.cell.detector, fit.residual, Threshold.of(task, fit)
-    noise = task.representable(task.noise_power or fit.best_noise)
-    margins = _under_ceiling(fit, threshold, task.nominal_snr * noise, settings.ceiling)
-    alike = (
-        min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if margins.max() >= 0 else _UNHEARD_EXCESS / len(residual.w)
-    )
-    if settings.threshold is not None:
-        margins = power_margins(fit.power, settings.threshold * noise * 10 ** (task.cell.edge_snr_db / 10))
-    return Verdict(margins, noise, _is_saturated(fit, threshold, noise), residual.excess > alike)
+def decide(task: Task, fit: Fit, shift: float) -> Verdict:
+    """Apply the cell's rule. `shift` moves the ceiling's threshold, in natural logs."""
+    cell, residual, threshold = task.cell, fit.residual, Threshold.of(task, fit)
+    noise, rate = task.representable(task.noise_power or fit.noise), cell.detector.ceiling
+    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate, rate * _FAR_FEWER))
+    # Where devices lie between the two thresholds, the higher one would cost misses.
+    if np.count_nonzero((fit.ratio > plain) & (fit.ratio < strict)) > 3 + 2 * rate * len(fit.ratio):
+        strict = plain
+
+    # A device of power γ has r = (μ + γq)·Gamma(M)/M. The threshold may rise to where one at half its nominal power
+    # falls short once in 100,000 blocks. A fitted device has q = (r - 1)/γ.
+    has_power, mean_q = fit.power > 0, float(task.dictionary.energy.mean()) * residual.mean_inverse / fit.noise
+    half, low = task.nominal_snr * noise / 2, _low_quantile(residual.antennas, 4.265)
+    safe = low * (1 + half * (fit.ratio - 1) / np.where(has_power, fit.power, np.inf))
+    ratio, usual = fit.ratio.clip(1e-30), min(max(low * (1 + float(half.min()) * mean_q), plain), strict)
+    plain_margins, margins = np.log(ratio / plain), np.log(ratio / safe.clip(plain, strict))
+    plain_margins, margins = (np.where(has_power, each, below_zero(each)) for each in (plain_margins, margins))
+
+    is_heard = np.count_nonzero(margins >= 0) > np.count_nonzero(margins[cell.decoys] >= 0)
+    alike = min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if is_heard else _UNHEARD_EXCESS / len(residual.w)
+    # A few strong devices with the wrong preambles, or at the wrong offset, look like interferers.
+    is_foreign = residual.excess > alike or (not is_heard and task.observation.nulled is not None)
+    if cell.detector.threshold is not None:
+        least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)
+        margins, usual = power_margins(fit.power, least), 1 + least * mean_q
+    needed = max(usual / _low_quantile(residual.antennas, 1.2816) - residual.mean, 1e-3) / mean_q
+    sensitivity_db = 10 * math.log10(needed / (noise * task.dictionary.spread.own_share))
+    return Verdict(margins, plain_margins, noise, sensitivity_db, _is_saturated(fit, threshold, noise), is_foreign)
 
 
 def power_margins(power: Reals, threshold: float) -> Reals:
@@ -41,17 +60,14 @@ def power_margins(power: Reals, threshold: float) -> Reals:
     return margins
 
 
-def _under_ceiling(fit: Fit, threshold: Threshold, nominal: Reals, false_alarm: float) -> Reals:
-    """ln(r/threshold). The threshold rises further where a device at half its nominal power would still pass it."""
-    # Such a device has r = (1 + γq/2)·Gamma(M)/M, with q = (r - 1)/γ as it was fitted. It falls short of `safe`
-    # once in 100,000 blocks, by Wilson and Hilferty's quantile.
-    antennas, has_power = fit.residual.antennas, fit.power > 0
-    low = max(1 - 1 / (9 * antennas) - 4.265 / math.sqrt(9 * antennas), 0) ** 3
-    safe = low * (1 + nominal / 2 * (fit.ratio - 1) / np.where(has_power, fit.power, np.inf))
-    margins = np.log(
-        fit.ratio.clip(1e-30) / safe.clip(threshold.at(false_alarm), threshold.at(false_alarm * _FAR_FEWER))
-    )
-    return np.asarray(np.where(has_power, margins, -np.logaddexp(0, -margins) - 1e-9))  # in order, but under 0
+def below_zero(margins: Reals) -> Reals:
+    """In the same order, for those that must not be declared."""
+    return np.asarray(-np.logaddexp(0, -margins) - 1e-9)
+
+
+def _low_quantile(antennas: int, deviations: float) -> float:
+    """Of Gamma(M)/M, with the chance that a normal variate has of lying that far down (Wilson and Hilferty)."""
+    return max(1 - 1 / (9 * antennas) - deviations / math.sqrt(9 * antennas), 0) ** 3
 
 
 def _is_saturated(fit: Fit, threshold: Threshold, noise: float) -> bool:

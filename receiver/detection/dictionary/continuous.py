@@ -7,6 +7,7 @@ import numpy as np
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.dictionary.interface import Dictionary, Step
+from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.shaping import Shaper
 from receiver.detection.model.covariance import Covariance
@@ -25,7 +26,8 @@ class ContinuousDelays(Dictionary):
 
     def __init__(self, cell: Cell) -> None:
         length, most, is_fractional = cell.length, cell.radio.max_frequency_offset, cell.radio.fractional_delay
-        self._shaper = Shaper(cell)
+        self.max_delay, self.spread = cell.max_delay, Spread(cell)
+        self._shaper = Shaper(cell, beyond=math.ceil(np.abs(self.spread.delays).max()))
         spare = np.array([_SPARE_DELAY * is_fractional, _SPARE_CYCLES / length * (most > 0)])
         self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
         self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])

@@ -1,11 +1,13 @@
 """The interface between a cell's waveforms and the methods that fit them."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from receiver.arrays import Integers, Matrix, Reals
+from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels import screen
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.model.covariance import Covariance
@@ -28,6 +30,8 @@ class Dictionary(ABC):
     spacing: Reals  # (2,): between neighbouring points, along each continuous axis; 0 along the others
     extent: Extent
     energy: Reals  # (devices,): ‖s‖² of each device's atoms
+    max_delay: int
+    spread: Spread
     screened: Atoms  # every device at every point
 
     @property
@@ -47,21 +51,56 @@ class Dictionary(ABC):
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
         """A step towards better places, for devices whose atoms are those numbered `held` in `covariance`."""
 
+    def in_window(self, delays: Reals) -> Reals:
+        """The nearest delays that the cell allows."""
+        return delays.clip(0, self.max_delay)
+
+    def components(self, devices: Integers, places: Reals) -> Matrix:
+        """Of each of these devices around its place, (devices, components, rows)."""
+        delays = self.spread.delays
+        copies = self.atoms(
+            devices.repeat(len(delays)), (places[:, None] + delays[:, None] * [1, 0]).reshape(-1, 2)
+        )
+        return self.spread.components(copies.reshape(len(devices), len(delays), -1))
+
+    def energies(self, w: Matrix) -> Reals:
+        """p = ‖sᴴW‖² of every device at every point, (devices, points)."""
+        return screen.energies(self.screened.layout(), np.ascontiguousarray(w, np.complex64)).reshape(
+            len(self.energy), -1
+        )
+
     def screen(self, residual: Residual, inverse: Matrix | None = None) -> Reals:
         """The ratio r = ‖sᴴW‖²/q of every device at every point, (devices, points).
 
         Without Σ⁻¹, q = sᴴΣ⁻¹s is taken as its mean, ‖s‖²·tr(Σ⁻¹)/rows. That is right to about 1/√(free rows).
         """
-        layout, devices = self.screened.layout(), len(self.energy)
-        p = screen.energies(layout, np.ascontiguousarray(residual.w, np.complex64)).reshape(devices, -1)
-        rough = self.energy[:, None] * residual.mean_inverse
+        p, rough = self.energies(residual.w), self.energy[:, None] * residual.mean_inverse
         if inverse is None:
             return p / rough
-        q = screen.forms(layout, np.ascontiguousarray(inverse, np.complex64))
-        return p / np.maximum(q.reshape(devices, -1), 1e-3 * rough)
+        q = screen.forms(self.screened.layout(), np.ascontiguousarray(inverse, np.complex64))
+        return p / np.maximum(q.reshape(p.shape), 1e-3 * rough)
 
     def best(self, residual: Residual, inverse: Matrix | None = None) -> tuple[Reals, Reals]:
         """Each device's largest ratio in the screen, (devices,), and the point that has it, (devices, 2)."""
         ratio = self.screen(residual, inverse)
         best = ratio.argmax(axis=1)
         return ratio[np.arange(len(best)), best], self.points[best]
+
+    def own_part(self, waveform: Matrix) -> Matrix:
+        """The most of a waveform that one preamble explains: at a point, or at two adjacent shifts of any size."""
+        unit = (waveform / np.linalg.norm(waveform)).astype(np.complex64)
+        at_points = self.energies(unit[:, None]) / self.energy[:, None]
+        device, point = np.unravel_index(at_points.argmax(), at_points.shape)
+        atoms = self.atoms(np.array([device]), self.points[point, None])
+        at_shifts = np.abs(np.fft.ifft(np.fft.fft(unit) * self._spectra)) ** 2
+        at_shifts += np.roll(at_shifts, -1, axis=1)
+        if at_shifts.max() > at_points.max():
+            device, shift = np.unravel_index(at_shifts.argmax(), at_shifts.shape)
+            atoms = np.array([np.roll(np.fft.ifft(self._spectra[device].conj()), shift + step) for step in (0, 1)])
+        return np.asarray(atoms.T @ np.linalg.lstsq(atoms.T, waveform)[0])
+
+    @cached_property
+    def _spectra(self) -> Matrix:
+        """Conjugated, of each device's atom with no delay, at unit energy."""
+        atoms = self.atoms(np.arange(len(self.energy)), np.zeros((len(self.energy), 2)))
+        return np.asarray(np.fft.fft(atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).conj())

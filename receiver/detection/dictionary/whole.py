@@ -5,6 +5,7 @@ import numpy as np
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.dictionary.interface import Dictionary, Step
+from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.shaping import Shaper
 from receiver.detection.model.covariance import Covariance
@@ -16,6 +17,7 @@ class WholeDelays(Dictionary):
 
     def __init__(self, cell: Cell) -> None:
         self._cell, self.screened = cell, Atoms(cell.preambles[:, None], cell.max_delay)
+        self.max_delay, self.spread = cell.max_delay, Spread(cell)
         self.points = np.arange(cell.max_delay + 1.0)[:, None] * [1, 0]
         self.spacing, self.extent, self.energy = np.zeros(2), Extent(cell.max_delay + 1), self.screened.energy
 

@@ -17,9 +17,10 @@ _PHASES = 1024  # of a symbol, at which the pulse is tabulated
 class Shaper:
     """atom[r] = exp(2πiν(r - rows/2))·Σₖ preamble[k]·pulse(r - k - τ), for the delay τ and the frequency ν."""
 
-    def __init__(self, cell: Cell, devices: Integers | slice = slice(None)) -> None:
+    def __init__(self, cell: Cell, devices: Integers | slice = slice(None), beyond: int = 0) -> None:
+        """Delays may lie one symbol outside the cell's window, and `beyond` more."""
         reach = pulse.reach(cell.radio.rolloff)
-        self._rows, self._lead = cell.block_length, cell.max_delay + reach + 1
+        self._rows, self._lead = cell.block_length, cell.max_delay + reach + 1 + beyond
         self._preambles = np.pad(
             cell.preambles[devices].astype(np.complex64), [(0, 0), (self._lead, self._lead + PADDING)]
         )

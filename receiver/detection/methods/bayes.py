@@ -1,6 +1,7 @@
 """`bayes`: expectation propagation. Its prior is that a device is silent or about as strong as its link allows."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from receiver.arrays import Matrix, Reals
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.propagation import MAX_ITERATIONS, propagate
 from receiver.detection.methods.search import search
-from receiver.detection.methods.task import Fit, Task, Terms
+from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
 
 _PLACES = 4  # that are weighed for each device, where places are continuous
@@ -19,7 +20,7 @@ def bayes(task: Task) -> Fit:
     dictionary, seen, every = task.dictionary, task.observation, np.arange(len(task.dictionary.energy))
     if dictionary.is_finite:
         found = None if task.noise_power and not len(seen.fitted) else search(task)
-        noise = task.representable(task.noise_power or (found.best_noise if found else 0))
+        noise = task.representable(task.noise_power or (found.noise if found else 0))
         atoms, places = (
             dictionary.screened,
             np.broadcast_to(dictionary.points, (len(every), *dictionary.points.shape)),
@@ -27,10 +28,10 @@ def bayes(task: Task) -> Fit:
         shares = np.full(places.shape[:2], 1 / len(dictionary.points))
     else:
         found = search(task)
-        noise, (places, shares) = found.best_noise, _likely_places(task, found)
+        noise, (places, shares) = found.noise, _likely_places(task, found)
         shaped = dictionary.atoms(every.repeat(places.shape[1]), places.reshape(-1, 2))
         atoms = Atoms(shaped.reshape(*shares.shape, -1), 0)
-    others = found.others if found else Terms(seen.fitted, np.zeros(0))
+    others = found.others if found else Others(seen.fitted, np.zeros(0))
     terms = task.background(noise, others)
     background: Matrix = (
         (terms.atoms.T * terms.power) @ terms.atoms.conj() if len(terms.power) else np.zeros((0, 0))
@@ -40,19 +41,10 @@ def bayes(task: Task) -> Fit:
         propagate, seen.energy / noise, [seen.factor / math.sqrt(noise), background], seen.antennas, nominal, shares
     )
     residual, unsettled = Residual.under(inverse, w, seen.antennas), iterations / MAX_ITERATIONS
-    return Fit(
-        power * noise,
-        places[every, best],
-        ratio,
-        residual,
-        noise,
-        others,
-        "bayes",
-        unsettled,
-        unsettled == 1,
-        1.0,
-        probability,
+    fit = Fit(
+        power * noise, places[every, best], ratio, residual, noise, partial(np.matmul, inverse), others, "bayes"
     )
+    return fit._replace(unsettled=unsettled, is_crowded=unsettled == 1, probability=probability)
 
 
 def _likely_places(task: Task, found: Fit) -> tuple[Reals, Reals]:

@@ -9,16 +9,16 @@ from receiver.arrays import Reals
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.descent import MAX_SWEEPS, descend
 from receiver.detection.methods.search import search
-from receiver.detection.methods.task import Fit, Task, Terms
+from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
 
 
 def paper(task: Task, one_delay: bool) -> Fit:
     """BCD, or without `one_delay` CD-E. Where they need the noise power or places, a search finds those."""
     if task.dictionary.is_finite:
-        return _descend(task, task.noise_power or search(task).best_noise, None, one_delay, False)
+        return _descend(task, task.noise_power or search(task).noise, None, one_delay, False)
     found = search(task)
-    return _descend(task, found.best_noise, found, one_delay, False)
+    return _descend(task, found.noise, found, one_delay, False)
 
 
 def complete(task: Task, found: Fit) -> Fit:
@@ -31,14 +31,14 @@ def complete(task: Task, found: Fit) -> Fit:
         # Much of the crowd has passed for noise. Take that as it would be if the cell were full of nominal devices.
         rows = len(task.observation.factor)
         full = task.observation.energy / rows / (1 + task.nominal_snr.mean() * min(0.9 * rows, len(found.power)))
-        return _descend(task, min(max(full, found.best_noise / 3), found.best_noise), found, True, True)
+        return _descend(task, min(max(full, found.noise / 3), found.noise), found, True, True)
     if found.is_crowded or task.cell.detector.threshold is not None:
-        return _descend(task, task.noise_power or found.best_noise, found, True, True)
+        return _descend(task, task.noise_power or found.noise, found, True, True)
     return found._replace(gamma=partial(_gamma, task, found))
 
 
 def _gamma(task: Task, found: Fit) -> Reals:
-    return _descend(task, task.noise_power or found.best_noise, found, True, True).by_delay(task.cell.max_delay)
+    return _descend(task, task.noise_power or found.noise, found, True, True).by_delay(task.cell.max_delay)
 
 
 def _descend(task: Task, noise: float, found: Fit | None, one_delay: bool, screened: bool) -> Fit:
@@ -52,7 +52,7 @@ def _descend(task: Task, noise: float, found: Fit | None, one_delay: bool, scree
         )
     else:
         atoms, places = Atoms(dictionary.atoms(every, found.places)[:, None], 0), found.places[:, None]
-    others = found.others if found else Terms(seen.fitted, np.zeros(len(seen.fitted)))
+    others = found.others if found else Others(seen.fitted, np.zeros(len(seen.fitted)))
     start = found.by_delay(task.cell.max_delay) / noise if found and screened else np.zeros(places.shape[:2])
 
     empty = np.eye(len(seen.factor)) - seen.removed.T @ seen.removed.conj()
@@ -67,5 +67,6 @@ def _descend(task: Task, noise: float, found: Fit | None, one_delay: bool, scree
     arguments = start, one_delay, screened, MAX_SWEEPS
     _, gamma, ratio, inverse, w = atoms.solve(descend, seen.energy / noise, [empty, factor], *arguments)
     best, residual = gamma.argmax(axis=1), Residual.under(inverse, w, seen.antennas)
-    fit = Fit(gamma[every, best] * noise, places[every, best], ratio, residual, noise, others, "likelihood")
+    power, solve = gamma[every, best] * noise, partial(np.matmul, inverse)
+    fit = Fit(power, places[every, best], ratio, residual, noise, solve, others, "likelihood")
     return fit.screened(dictionary)

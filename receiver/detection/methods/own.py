@@ -16,7 +16,8 @@ from receiver.errors import UserError
 class Problem:
     """One block: samples = Σ √γ[n, d]·atoms[n, d]·hₙᵀ + noise, where each channel hₙ is CN(0, I).
 
-    A method returns γ as (devices, max_delay + 1), per symbol and antenna, in the stream's units.
+    A method returns γ as (devices, max_delay + 1), per symbol and antenna, in the stream's units. Seeded decoys
+    count as further devices here, and in `cell`.
     """
 
     samples: Matrix  # (rows, antennas), with the antennas made alike and DC taken out
@@ -37,7 +38,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     atoms -= atoms @ seen.removed.conj().T @ seen.removed
     atoms = atoms.reshape(*places.shape[:2], -1)
     try:
-        result = method(Problem(seen.samples.copy(), atoms, task.noise_power or found.best_noise, cell))
+        result = method(Problem(seen.samples.copy(), atoms, task.noise_power or found.noise, cell))
     except Exception as error:
         raise UserError(f"the method {name} raised {type(error).__name__}: {error}") from error
     gamma = _checked(result, name, atoms.shape[:2])
@@ -47,7 +48,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     held = np.flatnonzero(power)
     covariance, ratio = task.covariance(fit, held), np.ones(len(power))
     ratio[held] = covariance.ratio[len(covariance.ratio) - len(held) :]
-    return fit._replace(ratio=ratio, residual=covariance.residual).screened(task.dictionary)
+    return fit._replace(ratio=ratio, residual=covariance.residual, solve=covariance.solve).screened(task.dictionary)
 
 
 def _checked(result: ArrayLike, name: str, shape: tuple[int, ...]) -> Matrix:
@@ -58,7 +59,7 @@ def _checked(result: ArrayLike, name: str, shape: tuple[int, ...]) -> Matrix:
     if gamma.shape != shape:
         returned = gamma.shape or type(result).__name__
         raise UserError(
-            f"the method {name} must return powers as (devices, max_delay + 1) = {shape}, not {returned}"
+            f"the method {name} must return powers as problem.atoms.shape[:2] = {shape}, not {returned}"
         )
     if gamma.dtype.kind not in "biuf":
         raise UserError(f"the method {name} must return real powers, not {gamma.dtype}")

@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from receiver.arrays import Integers, Reals
-from receiver.detection.methods.task import Fit, Task, Terms
+from receiver.detection.methods.others import OtherTerms
+from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Extent, Residual
 
@@ -37,7 +38,7 @@ class Search:
         self._power, self._places, self._ratio = np.zeros(devices), np.zeros((devices, 2)), np.ones(devices)
         self._pace, self._last_change = np.ones((devices, 2)), np.zeros((devices, 2))
         self._noise = max(seen.energy / self._rows, self._least_noise)
-        self._others = Terms(seen.fitted, np.zeros(len(seen.fitted)))
+        self._others = OtherTerms(task)
         self._update(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0), 1.0)
 
     def run(self) -> Fit:
@@ -54,12 +55,14 @@ class Search:
             is_steady = abs(math.log(scale)) < 0.1 + 1 / math.sqrt(null.antennas * null.free_rows)
             is_crowded = is_steady and self.rounds > 1 and self._is_crowded(held, null)
             to_gain = covariance.gained + 0.3 * np.vdot(step.gain, self._pace[held])
+            to_gain += self._others.screen(held, self._places, self._power, residual, self._noise * scale)
             is_waiting = (screened[self._is_untried] > highest * min(null.mean, 1)).any()
             is_done = to_gain < self._tolerance and not is_waiting and (self.rounds > 0 or bar == highest)
             if (is_steady and is_done) or is_crowded or self.rounds == _MAX_ROUNDS:
                 break
 
             offered, start = self._admit(screened, points, residual.mean * (1 + _OFFER * (bar - 1)))
+            self._others.admit()
             self._move(held, step.change)
             start *= scale < 0.9 or not self.rounds  # once the noise has settled, most of them are silent
             self._noise, self.rounds = self._noise * scale, self.rounds + 1
@@ -68,7 +71,10 @@ class Search:
         places = np.where(self._is_untried[:, None], points, self._places)
         ratio = np.where(self._is_untried, screened, self._ratio)
         power = np.where(self._power > 0, self._power, self._best_power(ratio - 1).clip(0))
-        return Fit(power, places, ratio, null, self._noise, self._others, "search", 0.0, is_crowded, scale)
+        others = self._others.fitted(covariance, len(self._task.observation.removed), held, self._held_atoms)
+        return Fit(
+            power, places, ratio, null, self._noise, covariance.solve, others, "search", is_crowded=is_crowded
+        )
 
     def _bar(self, ratio: Reals) -> tuple[float, float]:
         """The ratio over which active devices most outnumber the silent ones, and the highest such bar."""
@@ -126,7 +132,7 @@ class Search:
         devices = np.concatenate([held, offered])
         order = devices.argsort(kind="stable")
         devices, places = devices[order], np.concatenate([self._places[held], places])[order]
-        background = self._task.background(self._noise, self._others)
+        background = self._task.background(self._noise, Others(self._others.atoms, self._others.power))
         first = len(background.power)
         self._covariance = fitted = Covariance.fit(
             np.concatenate([background.atoms, self._dictionary.atoms(devices, places)]),
@@ -134,9 +140,9 @@ class Search:
             seen.factor / math.sqrt(self._noise),
             seen.antennas,
             owners=np.concatenate([np.arange(-first, 0), devices]),
-            bars=np.repeat([0.0, 1.0, bar], [len(seen.removed), len(seen.fitted), len(devices)]),
+            bars=np.concatenate([np.zeros(len(seen.removed)), self._others.bars, np.full(len(devices), bar)]),
         )
-        self._others = Terms(seen.fitted, fitted.power[len(seen.removed) : first] * self._noise)
+        self._others.power = fitted.power[len(seen.removed) : first] * self._noise
         power, ratio = fitted.power[first:], fitted.ratio[first:]
         order = np.lexsort([ratio, power])  # of a device's two atoms, the winner is written last
         devices, self._held_atoms = devices[order], first + np.flatnonzero(power)

@@ -16,11 +16,13 @@ from receiver.detection.model.residual import Residual
 LEAST_NOISE = 1e-11  # below this share of a block's energy, float64 cannot tell noise from none
 
 
-class Terms(NamedTuple):
-    """Some terms γ·aaᴴ of Σ."""
+class Others(NamedTuple):
+    """The terms γ·aaᴴ of Σ that are no device's own atom: the fitted background, and devices' components."""
 
     atoms: Matrix  # (terms, rows)
     power: Reals  # (terms,)
+    spread_power: Reals | float = 0.0  # (devices,): what each device's components add to its power
+    spread_delay: Reals | float = 0.0  # (devices,): from each device's place to its power-weighted mean delay
 
 
 class Task(NamedTuple):
@@ -42,7 +44,7 @@ class Task(NamedTuple):
         energy = self.observation.energy
         return min(max(noise_power, LEAST_NOISE * energy), energy / LEAST_NOISE)
 
-    def background(self, noise: float, others: Terms) -> Terms:
+    def background(self, noise: float, others: Others) -> Others:
         """The removed background, and then `others`, with their powers over `noise`.
 
         What was projected out of the block has a power far above all else, so that Σ⁻¹ is blind to it.
@@ -50,7 +52,7 @@ class Task(NamedTuple):
         seen = self.observation
         strong = [30 * (1 + seen.energy / (noise * len(seen.factor)))] * len(seen.removed)
         atoms = np.concatenate([seen.removed, others.atoms], dtype=np.complex64)
-        return Terms(atoms, np.concatenate([strong, others.power / noise]))
+        return Others(atoms, np.concatenate([strong, others.power / noise]))
 
     def covariance(self, fit: "Fit", devices: Integers) -> Covariance:
         """Σ with only these devices of a fit. Their atoms are its last."""
@@ -68,18 +70,13 @@ class Fit(NamedTuple):
     ratio: Reals  # (devices,): r = p/q at that place, with the device out of Σ
     residual: Residual
     noise: float  # the noise power in Σ
-    others: Terms  # what Σ holds beside the noise, the removed background and each device's one atom
+    solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
+    others: Others
     law: str  # the row of the calibration table that says how these ratios depart from the null law
     unsettled: float = 0.0  # the share of its allowed iterations that the method used
     is_crowded: bool = False  # the method could not tell the devices apart from the noise
-    noise_step: float = 1.0  # by which the method would next have scaled the noise power in Σ
     probability: Reals | None = None  # (devices,): of being active, where the method has a prior
     gamma: Callable[[], Reals] | None = None  # gives (devices, whole delays), where `power` is not the method's γ
-
-    @property
-    def best_noise(self) -> float:
-        """The method's estimate of the noise power."""
-        return self.noise * self.noise_step
 
     def checked(self) -> "Fit":
         if not (self.ratio.max() < 1e100 and self.power.max() < 1e100 * self.noise):
@@ -88,8 +85,8 @@ class Fit(NamedTuple):
 
     def by_delay(self, max_delay: int) -> Reals:
         """(devices, max_delay + 1), with each device's power at its nearest whole delay."""
-        gamma = np.zeros((len(self.power), max_delay + 1))
-        gamma[np.arange(len(gamma)), self.places[:, 0].round().clip(0, max_delay).astype(int)] = self.power
+        gamma, power = np.zeros((len(self.power), max_delay + 1)), self.power + self.others.spread_power
+        gamma[np.arange(len(gamma)), self.places[:, 0].round().clip(0, max_delay).astype(int)] = power
         return gamma
 
     def likely(self, dictionary: Dictionary, chance: float) -> Integers:

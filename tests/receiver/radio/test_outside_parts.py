@@ -94,9 +94,9 @@ def test_a_real_receivers_noise(sdr_cell, blocks):
 
 @pytest.mark.parametrize("radio", [{}, {"fractional_delay": True, "remove_dc": True}])
 @pytest.mark.parametrize("noise_share", [None, 0.01])
-def test_a_foreign_signal_is_flagged_in_every_block(paper_cell, radio, noise_share):
+def test_a_foreign_signal_is_told_of_in_every_block(paper_cell, radio, noise_share):
     samples = loadmat(shared("radio/measured/renew_mimo_60_145_try_5.mat"))["rx_vec_iris"].T
     cell = paper_cell.replace(antennas=8, noise_power=noise_share and noise_share * np.var(samples), radio=radio)
     found = [Detector(cell).detect(samples[start : start + 104]) for start in range(0, 3900, 104)]
-    assert all(each.foreign or (noise_share and each.saturated) for each in found)
+    assert all(each.foreign or each.interference for each in found)
     assert sum(len(each.devices) for each in found) <= 7  # 7,600 trials at 1e-3

@@ -1,0 +1,61 @@
+"""Interference in space. A source of any waveform comes from one direction a path, which is nulled.
+
+A null costs one antenna. What came from that direction is also projected out in time, which costs one row: it holds
+the interferer's waveform, and so takes along whatever an error in the direction lets through.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from receiver.arrays import Matrix
+
+_RANGE = 10  # in power. Beside a stronger source, a device of our own may not have been fitted yet
+_LEAST_RISE = 2.0  # of a direction's power over the others', under which it does too little harm
+
+OwnPart = Callable[[Matrix], Matrix]  # gives the most of a waveform that one of the cell's preambles explains
+
+
+class Direction(NamedTuple):
+    weights: Matrix  # (antennas,), of unit norm: samples @ weights is what comes from there
+    energy: float  # that it adds to ‖W‖²
+
+
+def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_part: OwnPart) -> list[Direction]:
+    """Those that stand out in W, strongest first, while half of the antennas remain.
+
+    `w` and `samples` are (rows, antennas), and `span` projects onto the directions that are not yet nulled.
+    """
+    found: list[Direction] = []
+    remaining = round(float(span.trace().real))
+    while remaining > max(len(span) / 2, 1):
+        gram = w.conj().T @ w
+        # On the antennas' correlation, so that one loud antenna does not pass for a source.
+        scale = np.sqrt(np.maximum(gram.diagonal().real / np.maximum(span.diagonal().real, 1e-3), 1e-300))
+        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        chance = (1 + (math.sqrt(remaining) + 2.5) / math.sqrt(free_rows)) ** 2  # past Marchenko and Pastur's edge
+        if not values[-1] * (remaining - 1) > max(chance, _LEAST_RISE) * values[:-1].sum():
+            break
+        weights = span @ (vectors[:, -1] * scale)
+        weights /= np.linalg.norm(weights)
+        along = float(np.linalg.norm(w @ weights) ** 2)
+        energy = along - (float(gram.trace().real) - along) / (remaining - 1)
+        if (found and energy * _RANGE < found[0].energy) or _is_own(w @ weights, samples, weights, own_part):
+            break
+        found.append(Direction(weights, max(energy, 1e-3 * along)))
+        away = np.eye(len(span)) - np.outer(weights, weights.conj())
+        w, samples, span, remaining = w @ away, samples @ away, span @ away, remaining - 1
+    return found
+
+
+def _is_own(left: Matrix, samples: Matrix, weights: Matrix, own_part: OwnPart) -> bool:
+    """Whether what is `left` in a direction is one of our preambles, or one of our devices lies that way."""
+    chance = min(22 / len(samples), 0.6)  # of the share of noise that the best of a million atoms explains
+    if np.linalg.norm(own_part(left)) ** 2 > chance * np.linalg.norm(left) ** 2:
+        return True
+    part = own_part(heard := samples @ weights)
+    channel, is_heard = part.conj() @ samples, np.linalg.norm(part) ** 2 > chance * np.linalg.norm(heard) ** 2
+    aligned = max(1 - 0.01 ** (1 / (len(weights) - 1)), 0.6)  # as one random direction in 100 is
+    return bool(is_heard and abs(channel @ weights) ** 2 > aligned * np.linalg.norm(channel) ** 2)

@@ -1,0 +1,84 @@
+"""The cleaning that needs a fit: what the devices leave over shows interference, and unequal antennas."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from receiver.arrays import Matrix, Reals
+from receiver.cell import Cell
+from receiver.detection.clean import antennas
+from receiver.detection.clean.directions import OwnPart, directions
+from receiver.detection.clean.observation import Interferer, Observation
+from receiver.detection.clean.waveforms import Solve, peaks, profiles, raised_stretch
+from receiver.detection.model.residual import Residual
+
+_ALIKE = 0.1  # the residual's excess, under which no direction can stand out
+_LEAST_ROWS = 16  # under which a block is too short to tell interference from devices
+
+
+def revise(
+    cell: Cell, seen: Observation, residual: Residual, solve: Solve, noise: float, own_part: OwnPart
+) -> Observation | None:
+    """Clean further, by the cheapest cure that applies. None if there is nothing more to mend.
+
+    `residual` and `solve` are those of a fit whose Σ has this noise power.
+    """
+    if seen.block is None or residual.mean < 0.05:  # a block with next to no noise shows only its fading
+        return None
+    has_room = _LEAST_ROWS <= len(seen.samples) > 3 * len(seen.removed)
+    if has_room and (cleaner := _without_interference(cell, seen, residual, solve, noise, own_part)):
+        cleaner = cleaner.cleaned()
+        return cleaner if cleaner.energy > 1e-20 * seen.energy else None  # else the block held nothing but that
+    if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(seen.residues(residual), residual.free_rows):
+        return seen._replace(gains=better_gains(seen, residual)).cleaned()
+    return None
+
+
+def better_gains(seen: Observation, residual: Residual) -> Reals:
+    """The gains that would leave every antenna the same noise. Their median is 1."""
+    return antennas.refined(seen.gains, seen.residues(residual))
+
+
+def _without_interference(
+    cell: Cell, seen: Observation, residual: Residual, solve: Solve, noise: float, own_part: OwnPart
+) -> Observation | None:
+    rows, levels = len(seen.samples), profiles(residual.w)
+    if found := peaks(cell, residual, solve, levels):
+        told = [Interferer(p.family, noise * p.energy / (rows if p.family == "tone" else 1), p.at) for p in found]
+        return _removing(seen, [peak.waveform for peak in found], told)
+
+    is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}
+    stretch = raised_stretch(cell, residual, levels) if is_new else None
+    is_cheap = stretch and len(stretch.waveforms) * seen.antennas < rows  # it costs less than an antenna would
+    if residual.excess > _ALIKE and not is_cheap and (nulled := _nulling(seen, residual, noise, own_part)):
+        return nulled
+    if stretch is None:
+        return None
+    interferer = Interferer("coloured" if stretch.family == "tone" else "burst", noise * stretch.energy / rows)
+    fitted = np.concatenate([seen.fitted, stretch.waveforms])
+    return seen._replace(fitted=fitted, interferers=(*seen.interferers, interferer))
+
+
+def _nulling(seen: Observation, residual: Residual, noise: float, own_part: OwnPart) -> Observation | None:
+    samples, w = seen.at_antennas(seen.samples), seen.left_over(residual.w)
+    span = np.eye(seen.antennas) if seen.beams is None else seen.at_antennas(seen.beams)
+    if not (found := directions(w, samples, span, residual.free_rows, own_part)):
+        return None
+    weights = channels = np.array([each.weights for each in found])
+    if seen.gains is not None:
+        channels = np.zeros((len(found), len(seen.gains)), complex)
+        channels[:, seen.gains > 0] = weights * np.sqrt(seen.gains[seen.gains > 0])
+    nulled = channels if seen.nulled is None else np.concatenate([seen.nulled, channels])
+    told = [Interferer("direction", noise * each.energy / residual.squares) for each in found]
+    return _removing(seen._replace(nulled=nulled), list(weights @ samples.T), told)
+
+
+def _removing(seen: Observation, waveforms: list[Matrix], found: Sequence[Interferer]) -> Observation:
+    """What a tone or an impulse left beside its place is not told as another one."""
+    told = list(seen.interferers)
+    for new in found:
+        near = 1.5 / len(seen.samples) if new.kind == "tone" else 1.5
+        if not any(old.kind == new.kind and abs(old.at - new.at) < near for old in told):
+            told.append(new)
+    removed = np.linalg.qr(np.vstack([seen.removed, *waveforms]).T)[0].T
+    return seen._replace(removed=removed, interferers=tuple(told))

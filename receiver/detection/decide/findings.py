@@ -1,0 +1,56 @@
+"""From a fit and its verdict to what the user is told: in the user's units, and without the decoys."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from receiver.arrays import Reals
+from receiver.cell import Cell
+from receiver.detection.clean.observation import Interferer
+from receiver.detection.decide.rules import Verdict, below_zero
+from receiver.detection.detections import Detections, Interference
+from receiver.detection.methods.task import Fit, Task
+
+
+def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: bool) -> Detections:
+    radio, margins, of_decoys = cell.radio, verdict.margins.copy(), verdict.margins[cell.decoys]
+    margins[cell.decoys] = below_zero(of_decoys)
+    devices, (delays, frequencies) = np.flatnonzero(margins >= 0), fit.places.T
+    if radio.fractional_delay:
+        delays = task.dictionary.in_window(delays + fit.others.spread_delay)
+    else:
+        delays = delays.astype(np.int64)
+    power, ratio = (fit.power + fit.others.spread_power)[devices], np.maximum(fit.ratio[devices], 1)
+    return Detections(
+        devices,
+        delays[devices],
+        10 * np.log10(power / verdict.noise_power),
+        fit.residual.antennas * (ratio - 1 - np.log(ratio)),
+        None if fit.probability is None else np.minimum(fit.probability[devices], 1),
+        frequencies[devices] * radio.symbol_rate if radio.max_frequency_offset_hz else None,
+        verdict.noise_power,
+        verdict.saturated or has_failed,
+        verdict.foreign,
+        margins[: cell.devices],
+        delays[: cell.devices],
+        partial(_gamma, cell, fit),
+        has_failed,
+        verdict.sensitivity_db,
+        [_told(each, cell, verdict.noise_power) for each in task.observation.interferers],
+        {"tried": len(of_decoys), "declared": int(np.count_nonzero(of_decoys >= 0))} if len(of_decoys) else None,
+    )
+
+
+def _gamma(cell: Cell, fit: Fit) -> Reals:
+    return (fit.gamma() if fit.gamma else fit.by_delay(cell.max_delay))[: cell.devices]
+
+
+def _told(interferer: Interferer, cell: Cell, noise_power: float) -> Interference:
+    inr_db = 10 * math.log10(max(interferer.power / noise_power, 1e-6))
+    told: Interference = {"kind": interferer.kind, "inr_db": round(inr_db, 1)}
+    if interferer.kind == "impulse":
+        told["symbol"] = round(interferer.at, 1)
+    elif interferer.kind == "tone" and cell.sample_rate:
+        told["frequency_hz"] = round(interferer.at * cell.radio.symbol_rate, 1)
+    return told

@@ -1,0 +1,65 @@
+"""Steering the threshold, so that the decoys' long-run rate is the setting. docs/maths.md proves the bound."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from receiver.arrays import Reals
+
+_STEP = 0.003  # of the shift, in natural logs, for each decoy that passes beyond the setting's share
+_MOST = 3.0  # of the pooled estimate, either way
+_EVERY = 8  # blocks, between estimates
+_LEAST_POOLED, _MOST_POOLED = 600, 30_000  # margins
+_RECENT = 320  # margins, which are compared with the pool to see whether the air has changed
+_CHANGED = 4.5  # standard deviations
+
+
+class Steering:
+    """The shift is the sum of two parts. The quantile of the decoys' pooled margins finds the right threshold soon.
+    The running surplus of decoys that passed then takes out whatever error it has.
+    """
+
+    def __init__(self, false_alarm: float) -> None:
+        self._rate, self._blocks = false_alarm, 0
+        self._pool: deque[Reals] = deque()  # each block's margins over the unshifted threshold
+        self._estimate = self._surplus = 0.0
+
+    @property
+    def shift(self) -> float:
+        return self._estimate + _STEP * self._surplus
+
+    def add(self, margins: Reals, shift: float) -> None:
+        """One block's decoys, whose threshold had this shift."""
+        self._surplus += np.count_nonzero(margins >= 0) - self._rate * len(margins)
+        self._pool.append(margins + shift)
+        self._blocks += 1
+        if len(self._pool) * len(margins) > _MOST_POOLED + len(margins):
+            self._pool.popleft()
+        if self._blocks % _EVERY == 0:
+            self._pool_anew(math.ceil(_RECENT / len(margins)))
+
+    def _pool_anew(self, recent_blocks: int) -> None:
+        pooled = np.array(self._pool)
+        has_changed = len(pooled) >= 3 * recent_blocks and _differ(pooled[:-recent_blocks], pooled[-recent_blocks:])
+        if has_changed:
+            pooled = pooled[-recent_blocks:]
+            self._pool = deque(pooled)
+        if has_changed or pooled.size >= _LEAST_POOLED:
+            self._estimate = min(max(_quantile(pooled.ravel(), self._rate), -_MOST), _MOST)
+
+
+def _differ(earlier: Reals, recent: Reals) -> bool:
+    """In the share of margins that are high. Blocks differ too, so its variance is taken over blocks."""
+    level = np.quantile(earlier, 0.85)
+    before, now = (earlier > level).mean(axis=1), (recent > level).mean(axis=1)
+    variance = max(before.var(), 0.15 * 0.85 / earlier.shape[1]) * (1 / len(now) + 1 / len(before))
+    return bool(abs(now.mean() - before.mean()) > _CHANGED * math.sqrt(variance))
+
+
+def _quantile(margins: Reals, rate: float) -> float:
+    """The margin that is passed at this rate, from an exponential tail through the highest ratios."""
+    count = min(round(max(3 * rate * len(margins), 0.7 * math.sqrt(len(margins)))), len(margins) - 1)
+    highest = np.exp(np.sort(margins)[-count - 1 :].clip(-2 * _MOST, 2 * _MOST))
+    scale = float(np.minimum(highest[1:], highest[-2]).mean() - highest[0])  # one wild margin does not count
+    return math.log(max(highest[0] + scale * math.log(count / (rate * len(margins))), 1e-9))

@@ -56,7 +56,7 @@ def live(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
         f" method {scene.cell.detector.method}: {blocks} blocks at {rate:g} a second"
     )
-    board, early = Scoreboard(scene.cell.devices), None
+    board, early = Scoreboard(len(scene.held)), None
     try:
         with progress.bar("Detecting") as update:
             run(plan, board, stop, progress.say, update)

@@ -57,8 +57,8 @@ class Scene:
 
     def __post_init__(self) -> None:
         cell = self.true_cell
-        if not 0 <= self.active <= len(self._held):
-            raise UserError(f"--active must be from 0 to the cell's {len(self._held)} devices, not {self.active}")
+        if not 0 <= self.active <= len(self.held):
+            raise UserError(f"--active must be from 0 to the cell's {len(self.held)} devices, not {self.active}")
         for name in ("antennas", "devices"):
             if (true := getattr(cell, name)) != (told := getattr(self.cell, name)):
                 raise UserError(f"--air has {true} {name} and the cell {told}: give both the same")
@@ -73,7 +73,7 @@ class Scene:
         return self.air or self.cell
 
     @cached_property
-    def _held(self) -> NDArray[np.int64]:
+    def held(self) -> NDArray[np.int64]:
         """The preambles that are given out to devices: all but the listed decoys."""
         return np.setdiff1d(np.arange(self.cell.devices), self.cell.decoys)
 
@@ -91,8 +91,8 @@ class Scene:
 
     def _truth(self, rng: np.random.Generator, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
         cell, most_hz = self.true_cell, self.true_cell.radio.max_frequency_offset_hz
-        count = rng.binomial(len(self._held), self.active / len(self._held)) if self.random_load else self.active
-        woken = [n for n in rng.choice(self._held, count, replace=False).tolist() if n not in retrying]
+        count = rng.binomial(len(self.held), self.active / len(self.held)) if self.random_load else self.active
+        woken = [n for n in rng.choice(self.held, count, replace=False).tolist() if n not in retrying]
         count = max(count, len(retrying))
         devices = np.sort(np.array([*retrying, *woken][:count], np.int64))
         delays, snr_db = draw_delays(rng, cell, count), self.levels_db[devices]

@@ -74,7 +74,7 @@ def with_processes(
     """The latency at a light load, and by bisection the highest block rate at which nothing is shed."""
 
     def trial(rate: float) -> dict[str, Any] | None:
-        blocks, board = max(round(rate * _TRIAL_S), 20), Scoreboard(scene.cell.devices)
+        blocks, board = max(round(rate * _TRIAL_S), 20), Scoreboard(len(scene.held))
         wait = ["--max-wait", max(_MAX_WAIT_S, 3 / guess_per_s)]
         tried = Plan(
             plan.cell, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait], False

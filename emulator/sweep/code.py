@@ -16,6 +16,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from receiver.cell.tables import METHOD_ENTRY_POINTS
 from receiver.errors import UserError
 
 _ROOT = Path(__file__).parents[2]
@@ -63,7 +64,7 @@ class Code:
         """Of a method's name, of `FILE.py:NAME`, or of `package.module:name`."""
         place, is_own, name = method.rpartition(":")
         if not is_own:
-            registered = metadata.entry_points(group="covrx.methods", name=method)
+            registered = metadata.entry_points(group=METHOD_ENTRY_POINTS, name=method)
             package = next((each.module.partition(".")[0] for each in registered), None)
             return cls(_installed_digest(package), package)
         if place.endswith(".py"):
@@ -108,11 +109,13 @@ class Code:
         return function  # type: ignore[no-any-return]
 
     def explain(self, error: BaseException) -> str:
-        """An exception, with the last line of the user's files that it came through."""
+        return f"{type(error).__name__}: {error}{self.place_of(error)}"
+
+    def place_of(self, error: BaseException) -> str:
+        """The last line of the user's files that an exception came through, in brackets. Empty if there is none."""
         paths = {module.path for module in self.sent}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in paths]
-        where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-        return f"{type(error).__name__}: {error}{where}"
+        return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
 
 
 @functools.cache

@@ -34,7 +34,8 @@ def check(scene: Scene) -> None:
 
 def informed(scene: Scene) -> Scene:
     """The same devices, channels and noise, without all that the genie knows and so can undo."""
-    cell = scene.true_cell.replace(detector={"false_alarm": scene.cell.detector.ceiling}, radio={"shift_hz": 0.0})
+    rule = {"false_alarm": scene.cell.detector.ceiling, "decoys": scene.cell.detector.decoys}
+    cell = scene.true_cell.replace(detector=rule, radio={"shift_hz": 0.0})
     frontend = Frontend(noise_spread_db=scene.frontend.noise_spread_db, dead_antenna=scene.frontend.dead_antenna)
     return replace(scene, cell=cell, air=None, frontend=frontend, interferers=())
 
@@ -71,7 +72,7 @@ def margins(scene: Scene, block: Samples, truth: Truth) -> tuple[Reals, NDArray[
     snr = power[:, None, None] * gains * q
     slopes, cost = snr / (1 + snr), np.log1p(snr).sum(axis=2)
     ratios = np.sum(slopes * np.abs(v) ** 2 / q, axis=2) - cost
-    silent = np.setdiff1d(np.arange(cell.devices), active)
+    silent = np.setdiff1d(scene.held, active)
     tested = silent if len(silent) else active
     return ratios.max(axis=1) - _threshold(slopes[tested], cost[tested], cell.detector.ceiling), ratios.argmax(
         axis=1

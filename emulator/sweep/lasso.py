@@ -6,12 +6,12 @@ threshold, so `tune` picks both in the baseline's favour.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.waveform import Samples
+from receiver.detection import Problem
 
 Reals = NDArray[np.float64]
 
@@ -22,7 +22,7 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-4, 1000
 _STIFFNESS, _RELAXATION = 5.0, 1.7  # of ADMM. They set how soon it converges, and not to what
 
 
-def group_lasso(problem: Any, penalty: float) -> Reals:
+def group_lasso(problem: Problem, penalty: float) -> Reals:
     """A method like a user's own: the power ‖x‖²/M of each device at each delay."""
     (devices, delays, rows), antennas = problem.atoms.shape, problem.samples.shape[1]
     rho = penalty * math.sqrt(problem.cell.length * antennas * problem.noise_power)

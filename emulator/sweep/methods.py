@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from emulator.sweep import genie, lasso
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
 from emulator.waveform import Samples
+from receiver.cell import Cell
 from receiver.cell.tables import method_names
-from receiver.detection import Detector
+from receiver.detection import Detector, Problem
 from receiver.errors import UserError
 
 Reals = NDArray[np.float64]
@@ -39,10 +39,11 @@ class Verdict(NamedTuple):
     delays: NDArray[Any]
     saturated: bool = False
 
-    def split(self, truth: Truth) -> tuple[Reals, Reals]:
+    def split(self, trial: Trial) -> tuple[Reals, Reals]:
         """The margins of the active devices, which are -∞ where the delay is wrong, and those of the silent."""
+        truth, silent = trial.truth, np.setdiff1d(trial.scene.held, trial.truth.devices)
         is_right = np.abs(self.delays[truth.devices] - truth.delays) < truth.right_within
-        return np.where(is_right, self.margins[truth.devices], -np.inf), np.delete(self.margins, truth.devices)
+        return np.where(is_right, self.margins[truth.devices], -np.inf), self.margins[silent]
 
 
 Judge = Callable[[Trial], Verdict]
@@ -60,7 +61,8 @@ class Method:
 
 def method_of(point: Point) -> Method:
     if point.code.entry:
-        return _of_the_receiver(point.code.load(point.method))
+        point.code.load(point.method)  # so that a mistake in it is told before any work
+        return Method(_own)
     if point.method not in (table := _table()):
         raise UserError(
             f"there is no method {point.method!r}: choose from {', '.join(table)}, or give your own as FILE.py:NAME"
@@ -82,17 +84,36 @@ def _table() -> dict[str, Method]:
     }
 
 
-def _of_the_receiver(method: Any, paper_threshold: float | None = None) -> Method:
+def _of_the_receiver(method: str, paper_threshold: float | None = None) -> Method:
     """With the cell's rule, unless the paper is being reproduced and has a threshold for it."""
     return Method(lambda point, _: _detecting(method, paper_threshold if point.paper else None))
 
 
-def _detecting(method: Any, threshold: float | None) -> Judge:
-    detector = lru_cache(1)(lambda cell: Detector(cell, method=method, threshold=threshold))
+def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) -> Judge:
+    @lru_cache(1)
+    def detector(cell: Cell) -> Detector:
+        return Detector(cell, method=method, threshold=threshold)
 
     def judge(trial: Trial) -> Verdict:
         found = detector(trial.scene.cell).detect(trial.block)
         return Verdict(found.margins, found.best_delays, found.saturated)
+
+    return judge
+
+
+def _own(point: Point, _: Tuning) -> Judge:
+    """A mistake names the method as the command line does, and the line of the user's file."""
+    function = partial(point.code.load(point.method))
+    vars(function)["__name__"] = point.method
+    detect = _detecting(function, None)
+
+    def judge(trial: Trial) -> Verdict:
+        try:
+            return detect(trial)
+        except UserError as error:
+            raise UserError(f"{error}{point.code.place_of(error.__cause__ or error)}") from None
+        except SystemExit as error:
+            raise UserError(f"the method {point.method} raised {point.code.explain(error)}") from None
 
     return judge
 
@@ -117,15 +138,7 @@ def _correlating(_: Point, __: Tuning) -> Judge:
 
 
 def _lasso(penalty: float, threshold: float) -> Judge:
-    def judge(trial: Trial) -> Verdict:
-        cell, noise = trial.scene.cell, trial.scene.noise_power
-        shifts = [np.pad(cell.preambles, ((0, 0), (d, cell.max_delay - d))) for d in range(cell.max_delay + 1)]
-        problem = SimpleNamespace(samples=trial.block, atoms=np.stack(shifts, 1), noise_power=noise, cell=cell)
-        powers = partial(lasso.group_lasso, penalty=penalty)(problem) / (noise * 10 ** (cell.edge_snr_db / 10))
-        with np.errstate(divide="ignore"):
-            return Verdict(np.log(powers.max(axis=1) / threshold), powers.argmax(axis=1))
-
-    return judge
+    return _detecting(partial(lasso.group_lasso, penalty=penalty), threshold)
 
 
 def _compressed_sensing(point: Point, tuning: Tuning) -> Judge:
@@ -138,7 +151,7 @@ def _tune_compressed_sensing(trials: Sequence[Trial]) -> Tuning:
 
     def margins(penalty: float) -> tuple[Reals, Reals]:
         judge = _lasso(penalty, 1.0)
-        active, silent = zip(*(judge(trial).split(trial.truth) for trial in trials), strict=True)
+        active, silent = zip(*(judge(trial).split(trial) for trial in trials), strict=True)
         return np.concatenate(active), np.concatenate(silent)
 
     penalty, threshold = lasso.tune(margins)
@@ -146,8 +159,8 @@ def _tune_compressed_sensing(trials: Sequence[Trial]) -> Tuning:
 
 
 def _as_in_the_paper(point: Point, _: Tuning) -> Judge:
-    """Its BCD, threshold and known noise, behind the matched filter, and blind to the rest of `[radio]`."""
-    ideal = ideal_cell(point.scene.cell).replace(noise_power=point.scene.noise_power)
+    """Its BCD, threshold and known noise, behind the matched filter, with no decoys and nothing of `[radio]`."""
+    ideal = ideal_cell(point.scene.cell).replace(noise_power=point.scene.noise_power, detector={"decoys": 0})
     detector = Detector(ideal, method="bcd", threshold=_BCD_THRESHOLD)
 
     def judge(trial: Trial) -> Verdict:

@@ -47,12 +47,12 @@ def run_batch(point: Point, numbers: range, tuning: Tuning = ()) -> Batch:
     saturated, squares = 0, 0.0
     with threadpool_limits(1):
         for trial in _trials(point, numbers):
-            verdict, truth = judge(trial), trial.truth
+            verdict, truth, held = judge(trial), trial.truth, trial.scene.held
             saturated += verdict.saturated
-            declared = np.flatnonzero(verdict.margins >= 0)
-            errors.append(count_errors(truth, declared, verdict.delays[declared], len(verdict.margins)))
+            declared = held[verdict.margins[held] >= 0]
+            errors.append(count_errors(truth, declared, verdict.delays[declared], len(held)))
             squares += delay_squares(truth, declared, verdict.delays[declared])
-            margins.append(verdict.split(truth))
+            margins.append(verdict.split(trial))
     hits, phantoms = map(_reaching, zip(*margins, strict=True))
     return Batch(errors, hits, phantoms, saturated, time.perf_counter() - started, squares)
 

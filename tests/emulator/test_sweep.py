@@ -18,6 +18,7 @@ from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping, grid
 from tests.processes import eventually
+from tests.receiver.test_own_method import MATCHED
 
 # A small cell at a low SNR, so that every point has errors to count.
 STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks", 610, "--seed", 3)
@@ -132,6 +133,53 @@ def test_misses_are_plotted_against_the_interferers_level(cell, tmp_path, monkey
     assert panel.get_xlabel() == "Interferer's level over the noise, dB"
     assert panel.get_xticks().tolist() == [-10, 40]
     assert results[0].miss.value == 0 < results[3].miss.value
+
+
+@pytest.mark.parametrize("decoys", [7, [0, 1, 2, 3, 29]])
+@pytest.mark.parametrize("has_fresh_preambles", [False, True])
+def test_every_method_is_scored_on_the_same_devices_and_on_no_decoy(cell, tmp_path, decoys, has_fresh_preambles):
+    """With the ceiling at 0.2, the genie and the correlator would declare some of the listed decoys."""
+    (tmp_path / "mine.py").write_text(MATCHED)
+    methods = ["fast-bcd", "genie", "correlator", "cs", f"{tmp_path}/mine.py:matched"]
+    scene = Scene(cell.replace(detector={"decoys": decoys, "false_alarm": 0.2}), 0, 0, air=cell)
+    silent = 29 if decoys == 7 else 24
+    points = grid(scene, {"active": [1]}, methods, paper=has_fresh_preambles)
+    for point in points:
+        batch = trials.run_batch(point, range(10))
+        misses, active, false_alarms, tried = np.sum(batch.errors, axis=0)
+        assert (misses, active, tried, batch.phantoms[300]) == (0, 10, 10 * silent, false_alarms), point.method
+        assert batch.phantoms[0] <= tried
+    assert len({tuple(t.truth.devices[0] for t in trials._trials(each, range(10))) for each in points}) == 1
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("return 1 / 0", r"raised ZeroDivisionError: division by zero \(mine.py, line 2\)"),
+        ("raise SystemExit(0)", r"raised SystemExit: 0 \(mine.py, line 2\)"),
+        ("return problem.samples.real", "must return powers as"),
+    ],
+)
+def test_a_mistake_in_an_own_method_names_it_and_its_line(cell, tmp_path, body, cause):
+    (tmp_path / "mine.py").write_text(f"def f(problem):\n    {body}\n")
+    (point,) = grid(Scene(cell, 0, 0), {}, [f"{tmp_path}/mine.py:f"])
+    with pytest.raises(ValueError, match=f"the method .*/mine.py:f {cause}"):
+        trials.run_batch(point, range(1))
+
+
+@pytest.mark.long
+def test_an_own_method_gives_the_same_counts_in_local_workers_and_on_a_cluster(
+    start, start_cluster, cell_file, tmp_path
+):
+    address, *_ = start_cluster(workers=1)
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab/mine.py").write_text(MATCHED)
+    command = ("covsim", "sweep", "--cell", cell_file, "--methods", "lab/mine.py:matched,lab.mine:matched")
+    start(*command, "--blocks", 30, "--out", "local", "--workers", 1).succeeds()
+    start(*command, "--blocks", 30, "--out", "remote", "--scheduler", address).succeeds()
+    local, remote = ((tmp_path / name / "results.csv").read_text() for name in ("local", "remote"))
+    assert local == remote
+    assert len({line.partition(",")[2] for line in local.splitlines()[1:]}) == 1
 
 
 def test_mistakes_get_one_line(start):

@@ -13,6 +13,12 @@ tests:
       - {series: 'covrx_latency_seconds_bucket{instance="sound", le="0.01"}', values: 0+1500x150}
       - {series: 'covrx_latency_seconds_bucket{instance="sound", le="+Inf"}', values: 0+1500x150}
       - {series: 'process_start_time_seconds{job="covrx", instance="sound"}', values: 1x140 2x10}
+      - {series: 'covrx_false_alarm_ceiling{instance="sound"}', values: 0.001x150}
+      - {series: 'covrx_false_alarm_rate_low{instance="sound"}', values: 0.0011x140 0.002x4 0.0011x5}
+      - {series: 'covrx_trouble{instance="sound", kind="deaf", antenna=""}', values: _x146 1x3}
+      - {series: 'covrx_false_alarm_ceiling{instance="ill"}', values: 0.001x150}
+      - {series: 'covrx_false_alarm_rate_low{instance="ill"}', values: 0.002x150}
+      - {series: 'covrx_trouble{instance="ill", kind="deaf", antenna=""}', values: 1x150}
       - {series: 'up{job="covrx", instance="ill"}', values: 0x150}
       - {series: 'covrx_healthy{instance="ill"}', values: 0x150}
       - {series: 'covrx_blocks_total{instance="ill", status="ok"}', values: 0+1400x150}
@@ -28,4 +34,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 148m
         exp_samples:
-          - {labels: '{instance="ill"}', value: 9}
+          - {labels: '{instance="ill"}', value: 11}

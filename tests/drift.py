@@ -14,7 +14,8 @@ import numpy as np
 
 from emulator.emit import chunks
 from emulator.options import SceneOptions
-from emulator.scoring import Rate, count_errors, rates
+from emulator.scoring import count_errors, rates
+from receiver.rate import Rate
 from tests.outside import SYSTEM_PYTHON
 from tests.processes import Command, eventually, metrics
 

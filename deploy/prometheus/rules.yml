@@ -34,10 +34,20 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Messages from the source keep being skipped"}
       - alert: CovrxTrouble
-        expr: covrx_trouble == 1
+        expr: covrx_trouble{kind!="deaf"} == 1
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The receiver keeps seeing: {{ $labels.kind }} {{ $labels.antenna }}"}
+      - alert: CovrxDeaf
+        expr: covrx_trouble{kind="deaf"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Devices at the cell's edge are too weak to be heard"}
+      - alert: CovrxFalseAlarms
+        expr: covrx_false_alarm_rate_low > 1.3 * covrx_false_alarm_ceiling
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Decoys are declared more often than the ceiling allows"}
       - alert: CovrxNoiseChanged
         expr: >
           abs(10 * log10(avg_over_time(covrx_noise_power[5m]) / avg_over_time(covrx_noise_power[1h] offset 1h))) > 3

@@ -6,7 +6,8 @@ import numpy as np
 
 from emulator.access.deliveries import Deliveries
 from emulator.scene import Truth
-from emulator.scoring import Errors, Rate, count_errors, hits, rates
+from emulator.scoring import Errors, count_errors, hits, rates
+from receiver.rate import Rate
 from receiver.wire.report import Report
 
 

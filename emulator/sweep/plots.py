@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from emulator.scoring import Rate
 from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.study import AXES
+from receiver.rate import Rate
 
 _Style = tuple[str, str, Any, str]  # label, marker, dashes, colour
 

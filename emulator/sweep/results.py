@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from emulator.scoring import Rate, rates
+from emulator.scoring import rates
 from emulator.sweep.methods import Reals, Tuning
 from emulator.sweep.run import Tally
 from emulator.sweep.study import Point
+from receiver.rate import Rate
 
 _EQUAL_FALSE_ALARMS = ("1e-2", "1e-3")
 

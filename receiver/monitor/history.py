@@ -9,16 +9,21 @@ from collections import deque
 from typing import Any
 
 from receiver.cell import Cell
-from receiver.wire.report import FLAGS, Report
+from receiver.rate import Rate
+from receiver.wire.report import FLAGS, Report, strongest_interference
 
 _MAX_BYTES = 64 * 2**20
-_KEYS = ("stream", "block", "count", "status", "time", "latency_ms", "noise_power", *FLAGS)
+_KEYS = ("stream", "block", "count", "status", "time", "latency_ms", "noise_power", "sensitivity_db", *FLAGS)
 
 
 class History:
     def __init__(self, source: str, is_live: bool, cell: Cell | None, length: int) -> None:
         self._about = {"run": uuid.uuid4().hex, "source": source, "live": is_live, "length": length}
-        self._about |= {"devices": cell.devices, "max_delay": cell.max_delay} if cell else {}
+        if cell:
+            self._about |= {"devices": cell.devices, "max_delay": cell.max_delay, "edge_snr_db": cell.edge_snr_db}
+            self._about["ceiling"] = cell.detector.ceiling if cell.detector.threshold is None else None
+            self._about["follows"] = cell.settings.frame.follow
+        self._decoys: deque[tuple[int, int]] = deque(maxlen=length)
         self._entries: deque[bytes] = deque()
         self._length, self._bytes, self._added = length, 0, 0
         self._due: tuple[str, int] | None = None  # the stream and the block that should come next
@@ -37,6 +42,9 @@ class History:
             entry["detections"] = [
                 [each["device"], each["delay"], each.get("snr_db")] for each in report["detections"]
             ]
+            entry["interference"] = list(strongest_interference(report).items())
+            if decoys := report.get("decoys"):
+                self._decoys.append((decoys["declared"], decoys["tried"]))
         self._append(entry)
 
     def _append(self, entry: dict[str, Any]) -> None:
@@ -56,4 +64,5 @@ class History:
             )
             silent_s = self._heard and round(time.monotonic() - self._heard, 1)
             head = self._about | {"first": max(seen, first), "seen": self._added, "silent_s": silent_s}
+        head["decoys"] = Rate.of_pairs(self._decoys.copy()).as_object()
         return json.dumps(head).encode()[:-1] + b', "reports": [' + entries + b"]}"

@@ -113,11 +113,28 @@ def _as_data(value: object) -> object:
     return _FORMULA.sub(r"\1'", str(value).replace("\r", "\\r"))
 
 
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
+def _figures(percentiles: Mapping[str, float | None]) -> str:
+    return "   ".join(f"{name} {value:g}" for name, value in percentiles.items() if value is not None)
+
+
+def _of_the_air(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Only the lines for which the logs hold something."""
+    if (decoys := summary["decoys"])["tried"]:
+        text = "False alarms {rate:.1e} (95%: {low:.1e} to {high:.1e}), {declared:,} of {tried:,} decoys"
+        yield text.format_map(decoys)
+    if sensitivity := _figures(summary["sensitivity_db"]):
+        yield f"Sensitivity  {sensitivity} dB"
+    for i, (kind, figures) in enumerate(summary["interference"].items()):
+        text = "in {blocks:,} blocks: {inr_db_mean:.1f} dB over the noise on average, at most {inr_db_max:.1f}"
+        yield f"{'' if i else 'Interference':13}{_printable(kind)} {text.format_map(figures)}"
+
+
 def as_text(summary: Mapping[str, Any]) -> str:
-    counts = [
-        f"{count:,} {status if status.isprintable() else repr(status)}"
-        for status, count in summary["by_status"].items()
-    ]
+    counts = [f"{count:,} {_printable(status)}" for status, count in summary["by_status"].items()]
     notes = {
         "unlogged_blocks": "Not in these logs",
         "repeated_blocks": "Logged more than once",
@@ -126,7 +143,7 @@ def as_text(summary: Mapping[str, Any]) -> str:
         "numerical_failures": "With a numerical failure",
         "unreadable_lines": "Lines that are no reports",
     }
-    ok, latency = summary["by_status"].get("ok", 0), summary["latency_ms"]
+    ok = summary["by_status"].get("ok", 0)
     lines = [
         f"Blocks       {summary['blocks']:,}" + f" ({', '.join(counts)})" * bool(counts),
         *(f"             {note}: {summary[key]:,}" for key, note in notes.items() if summary[key]),
@@ -134,8 +151,8 @@ def as_text(summary: Mapping[str, Any]) -> str:
         f"Streams      {summary['streams']:,}",
         f"Detections   {summary['detections']:,}"
         + (f", {summary['detections'] / ok:.1f} a detected block" if ok else ""),
-        "Latency, ms  "
-        + ("   ".join(f"{name} {ms:g}" for name, ms in latency.items() if ms is not None) or "none"),
+        *_of_the_air(summary),
+        "Latency, ms  " + (_figures(summary["latency_ms"]) or "none"),
     ]
     rows = [["device", "detections", "share", "delay", "range", "SNR, dB", "range", "last seen"]]
     for row in summary["devices"]:

@@ -1,11 +1,14 @@
 """Totals of many reports, in memory that does not grow with their number."""
 
+import bisect
+import itertools
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from receiver.wire.report import FLAGS, Detection, Report
+from receiver.rate import Rate
+from receiver.wire.report import FLAGS, Detection, Report, strongest_interference
 
 DEVICE_COLUMNS = (
     "device",
@@ -63,11 +66,23 @@ class _Device:
     times: _Times = field(default_factory=_Times)
 
 
+def _percentiles(counts: Counter[float]) -> dict[str, float | None]:
+    values = sorted(counts)
+    reached = list(itertools.accumulate(counts[value] for value in values))
+    return {
+        name: values[bisect.bisect_left(reached, share * reached[-1])] if values else None
+        for name, share in (("p50", 0.5), ("p99", 0.99), ("max", 1))
+    }
+
+
 class Tally:
     def __init__(self) -> None:
         self._blocks: Counter[str] = Counter()
         self._flags: Counter[str] = Counter()
         self._latencies_ms: Counter[float] = Counter()  # to three digits
+        self._sensitivities_db: Counter[float] = Counter()  # to a tenth
+        self._decoys: Counter[tuple[int, int]] = Counter()  # blocks, by how many were declared and tried
+        self._interference: dict[str, _Span] = defaultdict(_Span)
         self._streams: dict[str, tuple[int, int, int]] = {}  # the first block, the one after the last, and how many
         self._devices: dict[int, _Device] = defaultdict(_Device)
         self._times = _Times()
@@ -82,6 +97,12 @@ class Tally:
         self._times.add(time)
         if report["status"] == "ok" and "latency_ms" in report:
             self._latencies_ms[float(f"{report['latency_ms']:.3g}")] += 1
+        if "sensitivity_db" in report:
+            self._sensitivities_db[round(report["sensitivity_db"], 1)] += 1
+        if decoys := report.get("decoys"):
+            self._decoys[decoys["declared"], decoys["tried"]] += 1
+        for kind, inr_db in strongest_interference(report).items():
+            self._interference[kind].add(inr_db)
         for detection in detections:
             device = self._devices[detection["device"]]
             device.delay.add(detection["delay"])
@@ -104,15 +125,14 @@ class Tally:
             "first": first,
             "last": last,
             "detections": sum(device.delay.count for device in self._devices.values()),
-            "latency_ms": {name: self._latency(share) for name, share in (("p50", 0.5), ("p99", 0.99), ("max", 1))},
+            "latency_ms": _percentiles(self._latencies_ms),
+            "sensitivity_db": _percentiles(self._sensitivities_db),
+            "decoys": Rate.of_pairs(self._decoys).as_object(),
+            "interference": {
+                kind: {"blocks": span.count, "inr_db_mean": span.figures()[0], "inr_db_max": span.high}
+                for kind, span in sorted(self._interference.items())
+            },
         }
-
-    def _latency(self, share: float) -> float | None:
-        left = share * self._latencies_ms.total()
-        for latency_ms, count in sorted(self._latencies_ms.items()):
-            if (left := left - count) <= 0:
-                return latency_ms
-        return None
 
     def devices(self, also: set[int]) -> list[dict[str, Any]]:
         """A row for each that was detected, or is among `also`. Its share is of the detected blocks."""

@@ -1,5 +1,7 @@
 """`covrx run --http`: Prometheus metrics, and the health check."""
 
+import math
+from collections import deque
 from collections.abc import Iterator
 from typing import get_args
 
@@ -11,11 +13,13 @@ from prometheus_client.registry import Collector
 from receiver.framing.grid import Lock
 from receiver.framing.pieces import Loss
 from receiver.log.writer import ReportLog
+from receiver.rate import Rate
 from receiver.service.pipeline import Pipeline
 from receiver.wire.http import Response, Route
-from receiver.wire.report import FLAGS, Report
+from receiver.wire.report import FLAGS, Report, strongest_interference
 
 _LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_DECOY_BLOCKS = 10_000  # the latest, over which the false-alarm rate is taken
 
 
 class Metrics(Collector):
@@ -28,7 +32,13 @@ class Metrics(Collector):
         self._blocks = Counter("covrx_blocks", "Blocks reported.", ["status"], registry=registry)
         self._flagged = Counter("covrx_flagged_blocks", "Detected blocks with a flag.", ["flag"], registry=registry)
         self._detections = Counter("covrx_detections", "Devices declared.", registry=registry)
-        self._noise: float | None = None
+        self._tried = Counter("covrx_decoys_tried", "Decoys searched for.", registry=registry)
+        self._declared = Counter("covrx_decoys_declared", "Decoys declared: false alarms.", registry=registry)
+        self._interfered = Counter(
+            "covrx_interfered_blocks", "Blocks from which interference was taken out.", ["kind"], registry=registry
+        )
+        self._decoys: deque[tuple[int, int]] = deque(maxlen=_DECOY_BLOCKS)
+        self._last: Report | None = None  # of a detected block
         self._latency = Histogram(
             "covrx_latency_seconds",
             "From a detected block's last sample to its report.",
@@ -55,11 +65,17 @@ class Metrics(Collector):
         self._blocks.labels(report["status"]).inc(report["count"])
         if report["status"] == "ok":
             self._detections.inc(len(report["detections"]))
-            self._noise = report["noise_power"]
+            self._last = report
             self._latency.observe(report["latency_ms"] / 1000)
             for flag in FLAGS:
                 if report.get(flag):
                     self._flagged.labels(flag).inc()
+            for kind in strongest_interference(report):
+                self._interfered.labels(kind).inc()
+            if decoys := report.get("decoys"):
+                self._tried.inc(decoys["tried"])
+                self._declared.inc(decoys["declared"])
+                self._decoys.append((decoys["declared"], decoys["tried"]))
 
     def _ill(self) -> str | None:
         if self.pipeline is None:
@@ -73,10 +89,11 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("covrx_healthy", "1 while /health passes.", self._ill() is None)
-        # It has no value until a block is detected. A NaN would spoil every average that Prometheus takes over it.
-        yield GaugeMetricFamily(
-            "covrx_noise_power", "Of the last detected block, in the stream's units.", self._noise
-        )
+        # These have no value until a block is detected. A NaN would spoil every average that Prometheus takes.
+        if self._last:
+            yield from _of_block(self._last)
+        if self._decoys:
+            yield from _of_decoys(Rate.of_pairs(self._decoys.copy()))
         failures = self._log.failures if self._log else 0
         yield CounterMetricFamily("covrx_log_failures", "Reports that are missing from the log.", failures)
         if self.pipeline is None:
@@ -85,6 +102,11 @@ class Metrics(Collector):
         yield GaugeMetricFamily("covrx_queue_depth", "Blocks that wait for a worker.", vitals.queue_depth)
         yield CounterMetricFamily("covrx_malformed_messages", "Messages skipped.", vitals.malformed)
         yield CounterMetricFamily("covrx_ignored_chunks", "Repeated, or with a wild index.", vitals.ignored_chunks)
+        yield GaugeMetricFamily("covrx_false_alarm_ceiling", "The cell's setting.", vitals.ceiling)
+        shift_db = None if vitals.shift is None else 10 * vitals.shift / math.log(10)
+        yield GaugeMetricFamily(
+            "covrx_threshold_shift_db", "By which the decoys have raised the threshold.", shift_db
+        )
         if vitals.lock:
             yield from _of_lock(vitals.lock)
         troubles = GaugeMetricFamily(
@@ -93,6 +115,24 @@ class Metrics(Collector):
         for kind, antenna in vitals.troubles:
             troubles.add_metric([kind, "" if antenna is None else str(antenna)], 1)
         yield troubles
+
+
+def _of_block(last: Report) -> Iterator[Metric]:
+    about = "Of the last detected block"
+    yield GaugeMetricFamily("covrx_noise_power", f"{about}, in the stream's units.", last["noise_power"])
+    yield GaugeMetricFamily("covrx_sensitivity_db", f"{about}: the weakest SNR heard.", last.get("sensitivity_db"))
+    interference = GaugeMetricFamily("covrx_interference_db", f"{about}, over the noise.", labels=["kind"])
+    for kind, inr_db in strongest_interference(last).items():
+        interference.add_metric([kind], inr_db)
+    yield interference
+
+
+def _of_decoys(rate: Rate) -> Iterator[Metric]:
+    yield GaugeMetricFamily(
+        "covrx_false_alarm_rate", f"Of the decoys, in the last {_DECOY_BLOCKS} blocks.", rate.value
+    )
+    yield GaugeMetricFamily("covrx_false_alarm_rate_low", "The low end of its 95% interval.", rate.low)
+    yield GaugeMetricFamily("covrx_false_alarm_rate_high", "The high end of its 95% interval.", rate.high)
 
 
 def _of_lock(lock: Lock) -> Iterator[Metric]:

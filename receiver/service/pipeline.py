@@ -11,7 +11,6 @@ from typing import NamedTuple
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.decide.diagnosis import Symptom
 from receiver.detection.tracked import Levels
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
@@ -21,7 +20,7 @@ from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
 from receiver.service.stall import SLOW, Stall
 from receiver.service.tracking import LAG, Tracker
-from receiver.service.watch import Watch
+from receiver.service.watch import Trouble, Watch
 from receiver.sources import Source
 from receiver.wire import report
 from receiver.wire.report import Report
@@ -40,8 +39,10 @@ class Vitals(NamedTuple):
     queue_depth: int
     malformed: int
     ignored_chunks: int
-    troubles: set[Symptom]
+    troubles: set[Trouble]
     lock: Lock | None  # None where the grid is fixed
+    ceiling: float | None  # on false alarms; None under the paper's rule
+    shift: float | None  # of the last block's threshold, in natural logs; None unless decoys steer it
 
 
 class Pipeline:
@@ -65,6 +66,7 @@ class Pipeline:
         self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
         self._tracker, self._watch, self._drought = Tracker(cell.detector.ceiling), Watch(cell), Drought(cell)
         self._turn = 0
+        self._shift: float | None = None
         self._blocks: Counter[str] = Counter()
         self._failed = False
         self._heard: Arrival | None = None
@@ -77,7 +79,10 @@ class Pipeline:
         skipped = self._source.malformed, self._framer.ignored_chunks
         is_heard = silent_s is not None and silent_s < _FIRST_SILENCE_S
         obstacle = self._stall.reason if is_heard else self._source_obstacle()
-        return Vitals(silent_s, obstacle, depth, *skipped, self._watch.troubles, self._grid.lock)
+        ceiling = self._cell.detector.ceiling if self._cell.detector.threshold is None else None
+        return Vitals(
+            silent_s, obstacle, depth, *skipped, self._watch.troubles, self._grid.lock, ceiling, self._shift
+        )
 
     def _source_obstacle(self) -> str | None:
         """Why a source gives no samples, although something reaches it."""
@@ -154,6 +159,8 @@ class Pipeline:
                 (due, levels, symptoms), arrival, detecting_s = self._finished.pop(self._turn)
                 self._tracker.add(self._turn, due["stream"], levels)
                 self._turn += 1
+                if levels and levels.decoys is not None:
+                    self._shift = levels.shift
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)

@@ -1,4 +1,4 @@
-"""Warnings of what persists from block to block: a faulty antenna, a signal that does not fit, a drift."""
+"""Warnings of what persists from block to block: a faulty antenna, a signal that does not fit, deafness, drift."""
 
 import math
 import statistics
@@ -12,8 +12,12 @@ from receiver.wire.report import Report
 
 _EXAMINED = 8  # the last blocks that are weighed
 _PERSISTS = 5  # of them
+_DEAF_BLOCKS = 32  # of which three quarters must be worse than the edge, and under a quarter to end the trouble
+_LEAST_DEAF_BLOCKS = 10  # on which a stream that has ended is judged
 _DRIFT_BLOCKS = 32
 _DRIFT_SYMBOLS = 0.3
+
+Trouble = tuple[str, int | None]  # its kind, and its antenna if it has one
 
 events = structlog.get_logger()
 
@@ -54,11 +58,18 @@ class Watch:
         self._advice, self._max_delay = _advice(cell), cell.max_delay
         self._has_fixed_grid = not cell.settings.frame.follow
         self._recent: deque[set[Symptom]] = deque(maxlen=_EXAMINED)
-        self.troubles: set[Symptom] = set()
+        self._symptoms: set[Symptom] = set()  # those that persist
+        self._edge_db, self._is_deaf = cell.edge_snr_db, False
+        self._sensitivities_db: deque[float] = deque(maxlen=_DEAF_BLOCKS)
         self._stream = ""
         self._delays: list[float] = []  # each block's mean
         self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
         self._is_drifting = self._has_failed = False
+
+    @property
+    def troubles(self) -> set[Trouble]:
+        """Those that still hold."""
+        return {*self._symptoms, *([("deaf", None)] if self._is_deaf else [])}
 
     def add(self, report: Report, symptoms: set[Symptom] | None) -> None:
         if report.get("numerical_failure") and not self._has_failed:
@@ -71,6 +82,10 @@ class Watch:
         if symptoms is not None:
             self._recent.append(symptoms)
             self._warn(_PERSISTS)
+        if "sensitivity_db" in report:
+            self._sensitivities_db.append(report["sensitivity_db"])
+            if len(self._sensitivities_db) == _DEAF_BLOCKS:
+                self._weigh_sensitivity()
         if report["stream"] != self._stream:
             self._stream, self._delays, self._first, self._is_drifting = report["stream"], [], None, False
         if self._has_fixed_grid and (detections := report.get("detections")):
@@ -82,14 +97,33 @@ class Watch:
         """A stream of a few blocks is judged on those."""
         if len(self._recent) < _EXAMINED:
             self._warn(len(self._recent) // 2 + 1)
+        if len(self._sensitivities_db) >= _LEAST_DEAF_BLOCKS:
+            self._weigh_sensitivity()
 
     def _warn(self, least: int) -> None:
         counts = Counter(symptom for symptoms in self._recent for symptom in symptoms)
-        new = {symptom for symptom, count in counts.items() if count >= least} - self.troubles
-        self.troubles = self.troubles & counts.keys() | new
+        new = {symptom for symptom, count in counts.items() if count >= least} - self._symptoms
+        self._symptoms = self._symptoms & counts.keys() | new
         for kind in sorted({symptom.kind for symptom in new}):
             antennas = sorted(m for each, m in new if each == kind and m is not None)
             events.warning(self._advice[kind], **({"antenna": ",".join(map(str, antennas))} if antennas else {}))
+
+    def _weigh_sensitivity(self) -> None:
+        worse = statistics.fmean(each > self._edge_db for each in self._sensitivities_db)
+        was_deaf, self._is_deaf = self._is_deaf, worse >= (0.25 if self._is_deaf else 0.75)
+        if self._is_deaf != was_deaf:
+            figures = {
+                "sensitivity_db": statistics.median_low(self._sensitivities_db),
+                "edge_snr_db": self._edge_db,
+            }
+            if was_deaf:
+                events.info("devices at the cell's edge are heard again", **figures)
+            else:
+                events.warning(
+                    "devices at the cell's edge are too weak to be heard: mend what other warnings name, and"
+                    " look for interference; or else add antennas, lengthen the preambles or lighten the load",
+                    **figures,
+                )
 
     def _weigh_drift(self) -> None:
         mean, variance = statistics.fmean(self._delays), statistics.variance(self._delays) / len(self._delays)

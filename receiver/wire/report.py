@@ -83,6 +83,12 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     return report
 
 
+def strongest_interference(report: Report) -> dict[str, float]:
+    """The highest `inr_db` of each kind."""
+    ascending = sorted(report.get("interference") or (), key=lambda each: each["inr_db"])
+    return {each.get("kind") or "unknown": each["inr_db"] for each in ascending}
+
+
 def iso_time(time_ns: int) -> str:
     time = EPOCH + timedelta(microseconds=time_ns // 1000)
     return time.isoformat(timespec="microseconds").replace("+00:00", "Z")

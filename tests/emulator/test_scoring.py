@@ -3,7 +3,8 @@ import pytest
 
 from emulator.live.summary import Scoreboard
 from emulator.scene import Truth
-from emulator.scoring import Errors, Rate, count_errors
+from emulator.scoring import Errors, count_errors
+from receiver.rate import Rate
 
 TRUTH = Truth(np.array([1, 4, 6]), np.array([0, 2, 1]), np.zeros(3))
 
@@ -16,6 +17,12 @@ def test_no_errors_still_leave_an_upper_bound():
     rate = Rate.over_blocks([0] * 10, [100] * 10)
     assert (rate.value, rate.low, rate.high) == (0, 0, pytest.approx(1 - 0.025 ** (1 / 1000)))
     assert Rate.over_blocks([0], [0]).value is None
+
+
+def test_counted_pairs_give_the_same_interval_as_their_blocks():
+    errors = [0] * 50 + [1, 1, 1, 6, 6]
+    whole, counted = Rate.over_blocks(errors, [20] * 55), Rate.of_pairs((each, 20) for each in errors)
+    assert vars(counted) == pytest.approx(vars(whole))
 
 
 def test_intervals_cover_errors_that_cluster():

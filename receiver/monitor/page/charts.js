@@ -5,7 +5,8 @@ const DIM = "#9aa5b1", GRID = "#2b323c", INK = "#58a6ff";
 const DELAY_COLOURS = [[110, 90, 220], [55, 140, 220], [35, 185, 165], [125, 210, 80], [253, 231, 37]];
 
 export const isLost = (report) => report.status !== "ok";
-export const isFlagged = (report) => report.saturated || report.foreign;
+export const isFlagged = (report) => report.saturated || report.foreign || report.numerical_failure;
+export const isUnlocked = (report) => report.status === "unlocked";
 export const clock = (report) => report.time?.slice(11, 23) ?? "";
 
 export function delayColour(share) {
@@ -48,22 +49,34 @@ export class Chart {
     this.pen.strokeRect(LEFT, this.y(to) - 1, this.width, this.y(from) - this.y(to) + 2);
   }
 
+  dashedLine(value) {
+    this.pen.fillStyle = "#e6edf3";
+    for (let x = 0; x < this.width - 5; x += 9) this.pen.fillRect(LEFT + x, Math.round(this.y(value)), 5, 1);
+  }
+
   markFlagged() {
-    this.reports.forEach((report, column) => isFlagged(report) && this.box(column, this.high, this.high, "#e3b341", 8));
+    this.reports.forEach((report, column) => {
+      if (isFlagged(report)) this.box(column, this.high, this.high, report.numerical_failure ? "#f778ba" : "#e3b341", 8);
+    });
   }
 
   // Call last, so that nothing covers them. One report can stand for very many blocks, so none is thinner than 4 pixels.
   markLost() {
-    const tile = new OffscreenCanvas(6, 6).getContext("2d");
-    tile.fillStyle = "#4a1517";
-    tile.fillRect(0, 0, 6, 6);
-    tile.fillStyle = "#f85149";
-    for (let i = 0; i < 12; i++) tile.fillRect(i % 6, (11 - i % 6 + (i > 5)) % 6, 1, 1);
-    this.pen.fillStyle = this.pen.createPattern(tile.canvas, "repeat");
+    const [lost, unlocked] = [this.#hatching("#f85149", "#4a1517"), this.#hatching(DIM, GRID)];
     const extra = Math.max(4 - this.step, 0);
     this.reports.forEach((report, column) => {
+      this.pen.fillStyle = isUnlocked(report) ? unlocked : lost;
       if (isLost(report)) this.pen.fillRect(this.x(column) - extra / 2, TOP, this.step + extra, this.height);
     });
+  }
+
+  #hatching(lines, ground) {
+    const tile = new OffscreenCanvas(6, 6).getContext("2d");
+    tile.fillStyle = ground;
+    tile.fillRect(0, 0, 6, 6);
+    tile.fillStyle = lines;
+    for (let i = 0; i < 12; i++) tile.fillRect(i % 6, (11 - i % 6 + (i > 5)) % 6, 1, 1);
+    return this.pen.createPattern(tile.canvas, "repeat");
   }
 
   #drawValues(ticks) {

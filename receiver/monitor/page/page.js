@@ -1,8 +1,10 @@
 // Polls the monitor for reports, and draws them. Text from the stream is only ever set as textContent.
 
-import { Chart, clock, delayColour, isFlagged, isLost } from "./charts.js";
+import { Chart, clock, delayColour, isFlagged, isLost, isUnlocked } from "./charts.js";
 
 const POLL_MS = 400, STALE_S = 5, ROWS = 14;
+const KIND_COLOURS = new Map(Object.entries(
+  { tone: "#d2a8ff", direction: "#56d4dd", burst: "#ffa657", impulse: "#7ee787", coloured: "#f778ba" }));
 const $ = (id) => document.getElementById(id);
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const largest = (values, least) => values.reduce((most, value) => Math.max(most, value), least);
@@ -10,6 +12,8 @@ const smallest = (values, most) => -largest(values.map((value) => -value), -most
 const ascending = (values) => values.filter((value) => value !== null).sort((a, b) => a - b);
 const quantile = (sorted, share) => sorted[Math.max(Math.ceil(share * sorted.length) - 1, 0)];
 const count = (value) => value.toLocaleString("en");
+const rate = (value) => (value ? value.toExponential(1) : "0");
+const kindColour = (kind) => KIND_COLOURS.get(kind) ?? "#e6edf3";
 
 let about = { seen: 0 }, held = [], devices = 1, maxDelay = 0;
 let end = null; // how many reports had come when the view was paused; null while it follows
@@ -62,10 +66,34 @@ function draw() {
   show("max-delay", String(maxDelay));
   const chosen = $("choice").value === "" ? null : Number($("choice").value);
   $("device").hidden = chosen === null;
+  drawLock();
   drawTotals(shown);
+  drawQuality(shown);
   drawDevices(shown, chosen);
   drawStrips(shown);
+  drawSnrs(shown);
+  drawInterference(shown);
   if (chosen !== null) drawDevice(chosen);
+}
+
+// A receiver with a fixed grid has no lock to show. Only a detected block, or an unlocked one, tells its state.
+function drawLock() {
+  const last = held.findLast((report) => isUnlocked(report) || !isLost(report));
+  $("lock").hidden = !last || !(about.follows || held.some(isUnlocked));
+  if (last) show("lock", isUnlocked(last) ? "unlocked" : "locked", isUnlocked(last));
+}
+
+// The sensitivity is the median of the reports shown. False alarms are rare, so they are over all that are held.
+function drawQuality(shown) {
+  const sensitivity = quantile(ascending(shown.map((report) => report.sensitivity_db ?? null)), 0.5);
+  $("sensitivity").parentNode.hidden = $("sensitivity-key").hidden = sensitivity === undefined;
+  show("sensitivity", `${sensitivity?.toFixed(1)} dB`, sensitivity > about.edge_snr_db);
+  show("edge", about.edge_snr_db === undefined ? "" : `the edge is at ${about.edge_snr_db} dB`);
+  const { decoys, ceiling } = about;
+  $("decoys").parentNode.hidden = !decoys?.tried;
+  if (!decoys?.tried) return;
+  show("false-alarms", `${count(decoys.declared)} of ${count(decoys.tried)} decoys`, Boolean(ceiling) && decoys.low > ceiling);
+  show("decoys", `${rate(decoys.rate)} (${rate(decoys.low)} to ${rate(decoys.high)})` + (ceiling ? `, ceiling ${rate(ceiling)}` : ""));
 }
 
 function drawTotals(shown) {
@@ -88,6 +116,8 @@ function drawDevices(shown, chosen) {
       map.box(column, device - 0.5, device + 0.5, colours[Math.round(32 * Math.max(delay, 0) / (maxDelay || 1))], 1);
     }
   });
+  $("unlocked-key").hidden = !shown.some(isUnlocked);
+  $("failure-key").hidden = !shown.some((report) => report.numerical_failure);
   map.markFlagged();
   map.markLost();
   if (chosen !== null) map.outlineRow(chosen - 0.5, chosen + 0.5);
@@ -98,15 +128,38 @@ function drawStrips(shown) {
   drawDots("load", shown, loads, 0, 1.1 * largest(loads, 3));
   const latencies = shown.map((report) => (isLost(report) ? null : report.latency_ms));
   drawDots("latency", shown, latencies, 0, 1.1 * largest(latencies, 1), true);
+}
 
+function drawSnrs(shown) {
   const snrs = shown.map((report) => ascending((report.detections ?? []).map((detection) => detection[2])));
-  const chart = new Chart($("snr"), shown, ...around(snrs.flatMap((each) => (each.length ? [each[0], each.at(-1)] : []))));
+  const sensitivities = shown.map((report) => report.sensitivity_db ?? null), edge = about.edge_snr_db ?? null;
+  const ends = snrs.flatMap((each) => (each.length ? [each[0], each.at(-1)] : []));
+  const chart = new Chart($("snr"), shown, ...around(ascending([...ends, ...sensitivities, edge])));
   snrs.forEach((each, column) => {
     if (!each.length) return;
     chart.box(column, each[0], each.at(-1), "#58a6ff40");
     chart.box(column, quantile(each, 0.5), quantile(each, 0.5));
   });
+  sensitivities.forEach((value, column) => value !== null && chart.box(column, value, value, "#ffa657"));
+  $("edge-key").hidden = edge === null;
+  if (edge !== null) chart.dashedLine(edge);
   chart.markLost();
+}
+
+function drawInterference(shown) {
+  $("interference-strip").hidden = !held.some((report) => report.interference?.length);
+  if ($("interference-strip").hidden) return;
+  const all = shown.flatMap((report) => report.interference ?? []);
+  const chart = new Chart($("interference"), shown, ...around([0, ...all.map(([, level]) => level)]), { ticks: 4 });
+  shown.forEach((report, column) => {
+    for (const [kind, level] of report.interference ?? []) chart.box(column, level, level, kindColour(kind), 3);
+  });
+  chart.markLost();
+  $("kinds").replaceChildren(...[...new Set(all.map(([kind]) => kind))].sort().flatMap((kind) => {
+    const swatch = document.createElement("i");
+    swatch.style.background = kindColour(kind);
+    return [swatch, kind];
+  }));
 }
 
 const around = (values) => (values.length ? [smallest(values, Infinity) - 1, largest(values, -Infinity) + 1] : [0, 1]);
@@ -147,7 +200,9 @@ $("devices").onmousemove = (event) => {
   if (!report) return;
   const found = delay === undefined ? "not declared" : `delay ${delay}` + (snr === null ? "" : `, ${snr} dB`);
   const flags = ["saturated", "foreign", "numerical_failure"].filter((flag) => report[flag]).map((flag) => flag.replace("_", " "));
-  const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags].join(" · ");
+  const air = (report.interference ?? []).map(([kind, level]) => `${kind} ${level} dB`);
+  if (typeof report.sensitivity_db === "number") air.unshift(`sensitivity ${report.sensitivity_db} dB`);
+  const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags, ...air].join(" · ");
   show("pointed", `${clock(report)} · block ${report.block} · ${what}`);
 };
 const choose = (device) => { $("choice").value = device; draw(); };

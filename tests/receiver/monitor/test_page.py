@@ -93,6 +93,8 @@ def test_a_log_is_shown_and_followed_and_a_pause_holds(start, page, tmp_path):
     log.write_text("".join(json.dumps(made_up(block)) + "\n" for block in range(30)))
     page.goto(start("covrx", "monitor", "--log", log, "--http", 0).says(r"url=(\S+)"))
     expect(page.locator("#blocks")).to_have_text("30")
+    for absent in "#lock", "#sensitivity", "#decoys", "#interference", "#failure-key":
+        expect(page.locator(absent)).to_be_hidden()
     page.click("#pause")
     page.fill("#choice", "4")
     with log.open("a") as file:
@@ -101,6 +103,25 @@ def test_a_log_is_shown_and_followed_and_a_pause_holds(start, page, tmp_path):
     assert page.locator("#lost").inner_text() == "0"
     page.click("#pause")
     expect(page.locator("#lost")).to_have_text("5")
+
+
+def test_decoys_sensitivity_interference_and_the_lock_are_shown(start, sender, cell_file, page):
+    monitor = start("covrx", "monitor", "--reports", sender.endpoint, "--cell", cell_file, "--http", 0)
+    page.goto(monitor.says(r"url=(\S+)"))
+    assert sender.has_subscriber(report.TOPIC, TIMEOUT_S)
+    sender.send(pack(report.TOPIC, made_up(0, "unlocked")))
+    expect(page.locator("#lock")).to_have_text("unlocked")
+    air = {"sensitivity_db": 8.0, "decoys": {"tried": 20, "declared": 1}, "numerical_failure": True}
+    for block in range(1, 6):
+        sender.send(pack(report.TOPIC, made_up(block) | air | {"interference": [{"kind": HOSTILE, "inr_db": 30}]}))
+    expect(page.locator("#false-alarms.bad")).to_have_text("5 of 100 decoys")
+    expect(page.locator("#decoys")).to_have_text("5.0e-2 (1.6e-2 to 1.1e-1), ceiling 1.0e-3")
+    expect(page.locator("#sensitivity.bad")).to_have_text("8.0 dB")
+    expect(page.locator("#lock")).to_have_text("locked")
+    expect(page.locator("#kinds")).to_have_text(HOSTILE)
+    expect(page.locator("#failure-key")).to_be_visible()
+    page.hover("#devices", position=position(page, 3, 6, 4))
+    expect(page.locator("#pointed")).to_contain_text(f"numerical failure · sensitivity 8 dB · {HOSTILE} 30 dB")
 
 
 def test_the_live_run_starts_a_monitor(start, cell_file):

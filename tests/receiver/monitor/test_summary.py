@@ -6,7 +6,7 @@ import re
 import pytest
 
 from receiver.errors import UserError
-from receiver.monitor.summary import Filter, summarise
+from receiver.monitor.summary import Filter, as_text, summarise
 
 ALL = Filter.parse([], None, None)
 
@@ -31,6 +31,19 @@ def test_the_totals_account_for_every_block(logs):
     assert summary["latency_ms"] == {"p50": 2, "p99": 9, "max": 9}
     times = ["2026-01-05T10:00:00.000000Z", "2026-01-05T10:08:00.000000Z"]
     assert list(summary["devices"][0].values()) == [3, 3, 0.75, 2, 1, 3, 4, 2, 6, *times]
+
+
+def test_decoys_sensitivity_and_interference_are_told_where_a_log_has_them(logs):
+    assert not re.search("False alarms|Sensitivity|Interference", as_text(summarise(logs, ALL, None, None)))
+    tones = [{"kind": "tone", "inr_db": 10.0}, {"kind": "tone", "inr_db": 4.0}]
+    with logs[0].open("a") as log:
+        for block in range(10, 60):
+            air = {"decoys": {"tried": 20, "declared": int(block < 12)}, "sensitivity_db": -block / 5}
+            print(json.dumps(json.loads(line(block)) | air | {"interference": tones * (block < 13)}), file=log)
+    summary = summarise(logs, ALL, None, None)
+    assert summary["interference"] == {"tone": {"blocks": 3, "inr_db_mean": 10, "inr_db_max": 10}}
+    assert summary["sensitivity_db"] == {"p50": -7, "p99": -2, "max": -2}
+    assert re.search(r"False alarms 2.0e-03 \(95%: 2..e-04 to 7..e-03\), 2 of 1,000 decoys", as_text(summary))
 
 
 def test_filters_by_device_and_time(logs):

@@ -15,6 +15,7 @@ _TOLERANCE = 0.6  # symbols by which a sighting may lie outside every window tha
 _SURPRISE = 0.25  # symbols
 _TUNING_SIGHTINGS = 200
 _MOST_INTERVAL = 16  # blocks between probes
+_KEPT_INTERVALS = 32  # that the kept probes span, however often they are made
 
 
 class Track:
@@ -22,6 +23,8 @@ class Track:
 
     def __init__(self, cell: Cell, seen: Sightings) -> None:
         self._cell, self._symbols = cell, cell.period / cell.radio.samples_per_symbol
+        # Blocks before a change of rate could move the window far.
+        self._interval = min(0.3 / (MOST_DRIFT * self._symbols), _MOST_INTERVAL)
         self._probes: list[Sightings] = []
         self._seen = NOTHING
         self._calm = 0  # probes since one last moved the window far
@@ -39,8 +42,7 @@ class Track:
     @property
     def due(self) -> int:
         """The block at which to probe again. The less is known, the sooner."""
-        by_drift = 0.3 / (MOST_DRIFT * self._symbols)  # before a change of rate could move the window far
-        return self.block + int(max(min(self._calm / 2, len(self._seen) / 30, by_drift, _MOST_INTERVAL), 1))
+        return self.block + int(max(min(self._calm / 2, len(self._seen) / 30, self._interval), 1))
 
     def position(self, block: int) -> float:
         """Of a block's start, in symbols after the place that it would have without drift."""
@@ -64,7 +66,7 @@ class Track:
         predicted = self.position(block)
         self._probes.append(seen)
         while len(self._probes) > _KEPT_PROBES or sum(map(len, self._probes[:-8])) > _KEPT_SIGHTINGS:
-            del self._probes[0]
+            del self._probes[self._spare()]
         self._seen, self.block = np.concatenate(self._probes), block
         self.drift = self._drift()
         position = _centre(self._extent(block), seen["position"], cell.max_delay / 2, 0.1) - cell.max_delay / 2
@@ -73,6 +75,13 @@ class Track:
             position = fit.with_whole_delays(position + np.clip(predicted - position, -0.2, 0.2), seen["position"])
         self._calm = self._calm + 1 if abs(position - predicted) < _SURPRISE else 0
         self._position, self.frequency = position, self._frequency(seen)
+
+    def _spare(self) -> int:
+        """Which probe to forget. Dense ones are thinned, since a long span measures the drift better."""
+        blocks = np.array([probe["block"][0] for probe in self._probes])
+        if blocks[-1] - blocks[0] > _KEPT_INTERVALS * self._interval or len(blocks) < 11:
+            return 0
+        return 1 + int(np.argmin(blocks[2:-8] - blocks[:-10]))
 
     def _drift(self) -> fit.Measured:
         """The measurement, weighed against what is known of any clock."""

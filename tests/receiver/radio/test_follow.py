@@ -13,6 +13,8 @@ from emulator.frontend import Frontend
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver import Chunk, Source
+from receiver.align.fine import SIGHTING
+from receiver.align.track import Track
 from receiver.errors import UserError
 from receiver.framing import Arrival, Framer, Lost
 from receiver.service.job import Job
@@ -247,6 +249,17 @@ def test_a_band_beside_the_centre_is_heard_past_dc_a_neighbour_and_a_gap(small, 
     assert lost(reports) <= 5 + 3 * follow
     assert missed(cell, reports, heard.sent) == 0
     assert sum(len(report.get("detections", [])) for report in reports) <= 10 * (40 - lost(reports)) + 3
+
+
+def test_probing_every_block_does_not_blur_the_drift(sdr_cell):
+    rng, track, errors = np.random.default_rng(1), None, []
+    for block in range(900):
+        seen = np.zeros(60, SIGHTING)
+        seen["block"], seen["device"] = block, rng.choice(200, 60, replace=False)
+        seen["position"] = rng.uniform(0, 4, 60) + 100e-6 * 104 * block
+        track.add(seen) if track else (track := Track(sdr_cell, seen))
+        errors.append(track.drift.value / 104e-6 - 100)
+    assert np.abs(errors[400:]).max() < 2.5
 
 
 def test_a_period_too_long_to_search_is_refused(small):

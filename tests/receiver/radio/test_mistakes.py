@@ -44,6 +44,10 @@ def aligned(tmp_path, small):
     return aligned
 
 
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def swapped(samples):
     return 1j * samples.conj()
 
@@ -60,7 +64,7 @@ def is_the_grid(offset):
     ("spoil", "advice", "hints"),
     [
         (swapped, "add --swap-iq", Hints(swap_iq=True)),
-        (np.conj, "add --swap-iq", Hints(swap_iq=True)),
+        long(np.conj, "add --swap-iq", Hints(swap_iq=True)),
         (np.transpose, "add --layout sequential. That", Hints(layout="sequential")),
         (
             lambda x: swapped(x).T,
@@ -76,6 +80,7 @@ def test_the_flag_that_it_names_mends_the_recording(aligned, air, spoil, advice,
     assert is_the_grid(aligned(spoil(air), hints))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("hints", "flag"), [(Hints(swap_iq=True), "swap-iq"), (Hints(layout="sequential"), "layout")]
 )
@@ -85,24 +90,23 @@ def test_a_flag_that_is_not_needed_is_named_too(aligned, air, hints, flag):
 
 
 @pytest.mark.parametrize(
-    ("datatype", "ending"), [("ci8", "sc16"), ("cu8", "cs8"), ("ci16_be", "sc16"), ("cf64_le", "cf32")]
+    ("datatype", "ending"), [("ci8", "sc16"), long("cu8", "cs8"), long("ci16_be", "sc16"), ("cf64_le", "cf32")]
 )
 def test_another_datatype(aligned, air, datatype, ending):
     with pytest.raises(UserError, match=f"give --format {datatype}. That"):
         aligned(air, datatype=datatype, ending=ending)
 
 
-@pytest.mark.parametrize(("recorded", "described"), [(8, 4), (4, 8), (7, 8)])
+@pytest.mark.parametrize(("recorded", "described"), [(8, 4), long(4, 8), long(7, 8)])
 def test_another_antenna_count(aligned, air, small, recorded, described):
     with pytest.raises(UserError, match=f"set antennas = {recorded} in the cell file. That"):
         aligned(air[:, :recorded], cell=small.replace(antennas=described))
 
 
-@pytest.mark.parametrize(("given_hz", "is_swapped"), [(0, False), (-16_000, False), (0, True)])
+@pytest.mark.parametrize(("given_hz", "is_swapped"), [(0, False), long(-16_000, False), long(0, True)])
 def test_a_band_beside_the_centre(aligned, air, small, given_hz, is_swapped):
-    beside = (air - air.mean(axis=0)) * np.exp(2j * np.pi * 16_000 / small.sample_rate * np.arange(len(air)))[
-        :, None
-    ]
+    cycles = 16_000 / small.sample_rate * np.arange(len(air))
+    beside = (air - air.mean(axis=0)) * np.exp(2j * np.pi * cycles)[:, None]
     beside = 0.05 + (swapped(beside) if is_swapped else beside)
     with pytest.raises(UserError, match="shift_hz") as caught:
         aligned(beside, cell=small.replace(radio={"shift_hz": given_hz}))

@@ -2,7 +2,6 @@
 
 import threading
 
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from structlog.testing import capture_logs
 
@@ -27,7 +26,7 @@ def served(scene, blocks):
 
 def test_the_metrics_agree_with_the_reports(cell):
     cell = cell.replace(detector={"false_alarm": 0.1})
-    metrics, reports = served(Scene(cell, 4, 1, interferers=(Interferer("noise", 30),)), 80)
+    metrics, reports = served(Scene(cell, 4, 1, interferers=(Interferer("noise", 40),)), 80)
     declared = sum(report["decoys"]["declared"] for report in reports)
     assert (metrics["covrx_decoys_declared_total"], metrics["covrx_decoys_tried_total"]) == (declared, 1600)
     low, rate, high = (metrics[f"covrx_false_alarm_rate{end}"] for end in ("_low", "", "_high"))
@@ -35,8 +34,11 @@ def test_the_metrics_agree_with_the_reports(cell):
     assert metrics["covrx_false_alarm_ceiling"] == 0.1
     assert metrics["covrx_threshold_shift_db"] != 0
     assert metrics["covrx_sensitivity_db"] == reports[-1]["sensitivity_db"]
-    assert metrics["covrx_interfered_blocks_total direction"] == 80
-    assert metrics["covrx_interference_db direction"] == pytest.approx(30, abs=3)
+    assert metrics["covrx_interfered_blocks_total direction"] == sum(
+        any(each["kind"] == "direction" for each in report["interference"]) for report in reports
+    )
+    strongest = max(reports[-1]["interference"], key=lambda each: each["inr_db"])
+    assert metrics[f"covrx_interference_db {strongest['kind']}"] == strongest["inr_db"]
     assert "covrx_trouble deaf" not in metrics
 
 

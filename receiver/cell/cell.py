@@ -191,6 +191,11 @@ class Cell:
         return int(self.preambles.shape[1])
 
     @property
+    def duration(self) -> int:
+        """Symbols in all the repetitions of a preamble."""
+        return self.cycle.repetitions * self.length
+
+    @property
     def max_delay(self) -> int:
         """The latest that a preamble can start, in symbols."""
         return self.settings.max_delay
@@ -208,7 +213,7 @@ class Cell:
     @property
     def block_length(self) -> int:
         """Symbols in a block."""
-        return self.cycle.repetitions * self.length if self.cycle.cyclic else self.length + self.max_delay
+        return self.duration if self.cycle.cyclic else self.length + self.max_delay
 
     @property
     def prefix(self) -> Fraction:

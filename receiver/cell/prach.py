@@ -16,6 +16,8 @@ PREAMBLES = 64
 # The standard lets 1 occasion in 1,000 declare anything on noise alone. This is half of each preamble's share.
 FALSE_ALARM = 0.5e-3 / PREAMBLES
 _EDGE_DB = 25  # an edge device's energy over the noise, in a block and all antennas: about what fading requires
+_DELAY_SPREAD_US, _DOPPLER_HZ = 0.3, 100.0  # allowed for by default: those of the standard's fading tests
+_SPREADS_IN_A_ZONE = 24  # at least, so that the default's echoes end well short of the next preamble
 _BASIC_RATE = 30_720_000  # samples a second, in which the standard counts time
 
 
@@ -165,7 +167,11 @@ class Prach(Table):
         return {
             "max_delay": min(self.zone - 1, math.floor(self.prefix)),
             "edge_snr_db": round(_EDGE_DB - 10 * math.log10(heard), 1),
-            "radio": {"samples_per_symbol": rate / self.band_hz},
+            "radio": {
+                "samples_per_symbol": rate / self.band_hz,
+                "delay_spread_us": min(_DELAY_SPREAD_US, 1e6 * self.zone / (_SPREADS_IN_A_ZONE * self.band_hz)),
+                "max_doppler_hz": _DOPPLER_HZ,
+            },
             "detector": {} if has_threshold else {"false_alarm": FALSE_ALARM},
         }
 
@@ -178,6 +184,11 @@ class Prach(Table):
             )
         if radio.rolloff or not math.isclose(radio.symbol_rate, self.band_hz):
             raise UserError("a PRACH sets radio.samples_per_symbol and radio.rolloff itself: remove them")
+        if 2 * radio.max_frequency_offset_hz >= self.spacing_hz:
+            raise UserError(
+                f"radio.max_frequency_offset_hz must be under half a subcarrier, {self.spacing_hz / 2:g}:"
+                " a preamble that is a whole subcarrier off is the waveform of another"
+            )
         if (least := 2 * abs(radio.shift_hz) + self.band_hz) > (radio.sample_rate or 0):
             raise UserError(
                 f"at this radio.shift_hz the PRACH's band needs a sample rate of {least:,.0f}: tune nearer to it"

@@ -36,7 +36,7 @@ def export(cell: Cell, device: int, samples_per_symbol: float | None) -> tuple[b
     rate = {"core:sample_rate": radio.symbol_rate * step} if radio.sample_rate else {}
     note = {
         "core:sample_start": lead,
-        "core:sample_count": round((cell.prefix + cell.cycle.repetitions * cell.length) * step),
+        "core:sample_count": round((cell.prefix + cell.duration) * step),
         "core:label": f"device {device}",
     }
     metadata = {"global": whole | rate, "captures": [{"core:sample_start": 0}], "annotations": [note]}

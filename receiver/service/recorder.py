@@ -53,7 +53,7 @@ def annotation(
     edges = {"core:freq_lower_edge": middle_hz - half_hz, "core:freq_upper_edge": middle_hz + half_hz}
     return {
         "core:sample_start": block_start + round(delay * radio.samples_per_symbol),
-        "core:sample_count": round((cell.prefix + cell.cycle.repetitions * cell.length) * radio.samples_per_symbol),
+        "core:sample_count": round((cell.prefix + cell.duration) * radio.samples_per_symbol),
         **(edges if radio.sample_rate else {}),
         "core:label": f"device {device}",
         "core:comment": f"delay {delay:g}, SNR {snr_db:.1f} dB",

@@ -2,11 +2,14 @@
 
 from receiver.cell import Cell
 from receiver.detection.dictionary.continuous import ContinuousDelays
+from receiver.detection.dictionary.cyclic import CyclicDelays
 from receiver.detection.dictionary.interface import Dictionary
 from receiver.detection.dictionary.whole import WholeDelays
 
-__all__ = ["ContinuousDelays", "Dictionary", "WholeDelays", "dictionary_of"]
+__all__ = ["ContinuousDelays", "CyclicDelays", "Dictionary", "WholeDelays", "dictionary_of"]
 
 
 def dictionary_of(cell: Cell) -> Dictionary:
+    if cell.cycle.cyclic:
+        return CyclicDelays(cell)
     return ContinuousDelays(cell) if cell.radio.is_off_grid else WholeDelays(cell)

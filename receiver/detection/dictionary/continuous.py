@@ -21,13 +21,12 @@ _SPARE_DELAY = 0.5
 _SPARE_CYCLES = 0.1
 
 
-class ContinuousDelays(Dictionary):
-    """The screen has a variant of each preamble for each frequency and part of a symbol, at each whole delay."""
+class Continuum(Dictionary):
+    """Places anywhere in a range. The points are each frequency, at each part of a symbol, at each whole delay."""
 
     def __init__(self, cell: Cell) -> None:
-        length, most, is_fractional = cell.length, cell.radio.max_frequency_offset, cell.radio.fractional_delay
+        length, most, is_fractional = cell.duration, cell.radio.max_frequency_offset, cell.radio.fractional_delay
         self.max_delay, self.spread = cell.max_delay, Spread(cell)
-        self._shaper = Shaper(cell, beyond=math.ceil(np.abs(self.spread.delays).max()))
         spare = np.array([_SPARE_DELAY * is_fractional, _SPARE_CYCLES / length * (most > 0)])
         self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
         self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])
@@ -37,19 +36,10 @@ class ContinuousDelays(Dictionary):
         self.extent = Extent(1 if is_fractional else cell.max_delay + 1, spans)
 
         count = max(math.ceil(2 * most * length / _CYCLES_SPACING - 1e-9), 1)
-        frequencies = most * ((2 * np.arange(count) + 1) / count - 1)
-        parts = [-_DELAY_SPACING / 2, _DELAY_SPACING / 2] if is_fractional else [0.0]
-        variants = [(part, frequency) for frequency in frequencies for part in parts]
-        self.points = np.array([(d + part, f) for part, f in variants for d in range(cell.max_delay + 1)])
-        shaped = [self.atoms(np.arange(cell.devices), np.tile(each, (cell.devices, 1))) for each in variants]
-        self.screened = Atoms(np.stack(shaped, axis=1)[:, :, :length].reshape(-1, 1, length), cell.max_delay)
-        self.energy = self.screened.energy.reshape(cell.devices, -1).mean(axis=1)
-
-    def atoms(self, devices: Integers, places: Reals) -> Matrix:
-        return np.asarray(self._shaper(devices, places, False)[0])
-
-    def derivatives(self, devices: Integers, places: Reals) -> Matrix:
-        return self._shaper(devices, places, True)
+        self._frequencies = most * ((2 * np.arange(count) + 1) / count - 1)
+        self._parts = np.array([-_DELAY_SPACING / 2, _DELAY_SPACING / 2] if is_fractional else [0.0])
+        delays = (self._parts[:, None] + np.arange(cell.max_delay + 1)).ravel()
+        self.points = np.stack(np.meshgrid(delays, self._frequencies), axis=2).reshape(-1, 2)
 
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
         step = scoring_step(self.derivatives(devices, places), covariance, held)
@@ -59,6 +49,24 @@ class ContinuousDelays(Dictionary):
         moved = places + (step.change / damping).clip(-self.spacing / 2, self.spacing / 2)
         change = moved.clip(self._low, self._high) - places
         return Step(change, step.gain * (change != 0))
+
+
+class ContinuousDelays(Continuum):
+    """The screen has a variant of each preamble for each frequency and part of a symbol."""
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        self._shaper = Shaper(cell, beyond=math.ceil(np.abs(self.spread.delays).max()))
+        every, variants = np.arange(cell.devices), self.points[:: cell.max_delay + 1]
+        shaped = np.stack([self.atoms(every, np.tile(each, (cell.devices, 1))) for each in variants], axis=1)
+        self.screened = Atoms(shaped[:, :, : cell.length].reshape(-1, 1, cell.length), cell.max_delay)
+        self.energy = self.screened.energy.reshape(cell.devices, -1).mean(axis=1)
+
+    def atoms(self, devices: Integers, places: Reals) -> Matrix:
+        return np.asarray(self._shaper(devices, places, False)[0])
+
+    def derivatives(self, devices: Integers, places: Reals) -> Matrix:
+        return self._shaper(devices, places, True)
 
 
 def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers) -> Step:

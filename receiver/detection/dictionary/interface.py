@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.arrays import Integers, Matrix, Reals
+from receiver.detection.dictionary.correlation import Correlation, is_cheaper
 from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels import screen
 from receiver.detection.kernels.atoms import Atoms
@@ -32,11 +33,11 @@ class Dictionary(ABC):
     energy: Reals  # (devices,): ‖s‖² of each device's atoms
     max_delay: int
     spread: Spread
-    screened: Atoms  # every device at every point
+    screened: Atoms  # every device at every point, unless the dictionary has its own `energies` and `forms`
 
     @property
     def is_finite(self) -> bool:
-        """Whether the points are all the places that there are."""
+        """Whether `screened` holds all the atoms that there are."""
         return not self.spacing.any()
 
     @abstractmethod
@@ -65,9 +66,19 @@ class Dictionary(ABC):
 
     def energies(self, w: Matrix) -> Reals:
         """p = ‖sᴴW‖² of every device at every point, (devices, points)."""
-        return screen.energies(self.screened.layout(), np.ascontiguousarray(w, np.complex64)).reshape(
-            len(self.energy), -1
-        )
+        if is_cheaper(len(w) - self.max_delay, self.max_delay + 1, w.shape[1]):
+            return self._correlation.energies(w.T).reshape(len(self.energy), -1)
+        p = screen.energies(self.screened.layout(), np.ascontiguousarray(w, np.complex64))
+        return p.reshape(len(self.energy), -1)
+
+    def forms(self, inverse: Matrix) -> Reals:
+        """q = sᴴΣ⁻¹s of every device at every point, (devices, points)."""
+        q = screen.forms(self.screened.layout(), np.ascontiguousarray(inverse, np.complex64))
+        return q.reshape(len(self.energy), -1)
+
+    @cached_property
+    def _correlation(self) -> Correlation:
+        return Correlation(self.screened.layout().columns.T, self.max_delay + 1)
 
     def screen(self, residual: Residual, inverse: Matrix | None = None) -> Reals:
         """The ratio r = ‖sᴴW‖²/q of every device at every point, (devices, points).
@@ -75,16 +86,13 @@ class Dictionary(ABC):
         Without Σ⁻¹, q = sᴴΣ⁻¹s is taken as its mean, ‖s‖²·tr(Σ⁻¹)/rows. That is right to about 1/√(free rows).
         """
         p, rough = self.energies(residual.w), self.energy[:, None] * residual.mean_inverse
-        if inverse is None:
-            return p / rough
-        q = screen.forms(self.screened.layout(), np.ascontiguousarray(inverse, np.complex64))
-        return p / np.maximum(q.reshape(p.shape), 1e-3 * rough)
+        return p / (rough.astype(p.dtype) if inverse is None else np.maximum(self.forms(inverse), 1e-3 * rough))
 
     def best(self, residual: Residual, inverse: Matrix | None = None) -> tuple[Reals, Reals]:
         """Each device's largest ratio in the screen, (devices,), and the point that has it, (devices, 2)."""
         ratio = self.screen(residual, inverse)
         best = ratio.argmax(axis=1)
-        return ratio[np.arange(len(best)), best], self.points[best]
+        return ratio[np.arange(len(best)), best].astype(float), self.points[best]
 
     def own_part(self, waveform: Matrix) -> Matrix:
         """The most of a waveform that one preamble explains: at a point, or at two adjacent shifts of any size."""

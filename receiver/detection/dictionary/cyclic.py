@@ -1,0 +1,75 @@
+"""The dictionary of preambles that repeat, or have a cyclic prefix, so that a delay is a cyclic shift."""
+
+import numpy as np
+
+from receiver.arrays import Integers, Matrix, Reals
+from receiver.cell import Cell
+from receiver.cell.roots import roots_of
+from receiver.detection.dictionary.continuous import Continuum
+from receiver.detection.dictionary.correlation import Correlation
+from receiver.detection.kernels.repeating import Repeater
+
+_AT_ONCE = 2**14  # folded samples, of all the frequencies that are screened together
+
+
+class CyclicDelays(Continuum):
+    """For each frequency, the screen tunes W, folds its repetitions into one, and correlates with each root."""
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        self._length = length = cell.length
+        if cell.radio.fractional_delay and cell.max_delay >= length - 1:
+            self._low[0], self._high[0] = -np.inf, np.inf
+        self._roots = roots = roots_of(cell.preambles)
+        self._repeater = Repeater(roots.sequences, cell.radio.rolloff, cell.duration)
+
+        count, parts = len(roots.sequences), len(self._parts)
+        places = np.tile(np.outer(self._parts, [1, 0]), (count, 1))
+        shaped = self._repeater(np.arange(count).repeat(parts), places, False)[0]
+        self.energy = (np.abs(shaped.astype(complex)) ** 2).reshape(count, -1).sum(axis=1)[roots.of] / parts
+
+        lags = (roots.shifts[:, None, None] + np.arange(cell.max_delay + 1)) % length
+        self._lags = int(lags.max()) + 1
+        self._correlation = Correlation(shaped[:, :length], self._lags)
+        self._windows = (roots.of[:, None, None] * parts + np.arange(parts)[:, None]) * self._lags + lags
+        # A tuning is the product of one across the repetitions and one within a repetition.
+        turns = -2j * np.pi * self._frequencies[:, None]
+        self._across = np.exp(turns * length * np.arange(cell.cycle.repetitions)).astype(np.complex64)
+        self._within = np.exp(turns * np.arange(length)).astype(np.complex64)[:, None]
+
+    @property
+    def is_finite(self) -> bool:
+        return False
+
+    def atoms(self, devices: Integers, places: Reals) -> Matrix:
+        return np.asarray(self._shaped(devices, places, False)[0])
+
+    def derivatives(self, devices: Integers, places: Reals) -> Matrix:
+        return self._shaped(devices, places, True)
+
+    def _shaped(self, devices: Integers, places: Reals, derivatives: bool) -> Matrix:
+        shifted = places.astype(float)
+        shifted[:, 0] += self._roots.shifts[devices]
+        return self._repeater(self._roots.of[devices], shifted, derivatives)
+
+    def in_window(self, delays: Reals) -> Reals:
+        """Nearest around the circle."""
+        opposite = (self.max_delay - self._length) / 2
+        return super().in_window((delays - opposite) % self._length + opposite)
+
+    def energies(self, w: Matrix) -> Reals:
+        (devices, *window), length = self._windows.shape, self._length
+        split = w.astype(np.complex64, copy=False).reshape(-1, length, w.shape[1]).transpose(0, 2, 1)
+        repetitions = split.reshape(len(split), -1)
+        out: Reals = np.empty((devices, len(self._frequencies), *window), np.float32)
+        batch = max(_AT_ONCE // repetitions.shape[1], 1)
+        for first in range(0, len(self._frequencies), batch):
+            some = slice(first, first + batch)
+            folded = (self._across[some] @ repetitions).reshape(-1, w.shape[1], length) * self._within[some]
+            energies = self._correlation.energies(np.concatenate([folded, folded[..., : self._lags - 1]], axis=2))
+            out[:, some] = energies.reshape(len(folded), -1).take(self._windows, axis=1).swapaxes(0, 1)
+        return out.reshape(devices, -1)
+
+    def forms(self, inverse: Matrix) -> Reals:
+        values, vectors = np.linalg.eigh(inverse)
+        return self.energies(vectors * np.sqrt(values.clip(0)))

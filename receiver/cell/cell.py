@@ -20,6 +20,7 @@ from receiver.cell import levels
 from receiver.cell.prach import Prach
 from receiver.cell.preambles import check, decoys_like, derive, read
 from receiver.cell.tables import (
+    DENSE_METHODS,
     MAX_CYCLIC_ROWS,
     MAX_DEVICES,
     MAX_NUMBERS,
@@ -333,6 +334,10 @@ def _check_size(settings: Settings, cycle: Cycle, devices: int, length: int) -> 
     variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length * cycle.repetitions, 1)
     if cycle.cyclic and settings.max_delay > length:
         raise UserError(f"max_delay must be at most the length, {length}: a cyclic preamble's delays wrap there")
+    if cycle.cyclic and rows > MAX_ROWS and (method := settings.detector.method) in DENSE_METHODS:
+        raise UserError(
+            f"the method {method} takes blocks of at most {MAX_ROWS:,} symbols, not {rows:,}: use fast-bcd"
+        )
     block = "repetitions times length" if cycle.cyclic else "length + max_delay"
     searched = devices * variants * (length if cycle.cyclic else rows)
     for what, size, most in [

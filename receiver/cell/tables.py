@@ -10,6 +10,7 @@ from receiver.cell.preambles import Kind
 Positive = Annotated[float, Field(gt=0)]
 
 METHODS = ("fast-bcd", "bcd", "cde", "bayes")
+DENSE_METHODS = METHODS[1:]  # which hold Σ⁻¹ as (rows, rows)
 METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol

@@ -64,7 +64,7 @@ class Job:
         """Every path in both precisions, on a cell small enough to take no time."""
         cell = self._detector.cell
         small = Cell(
-            {"devices": 80, "length": 12},
+            {"devices": 80, "length": 12, "cyclic": cell.cycle.cyclic},
             antennas=8,
             max_delay=min(cell.max_delay, 2),
             edge_snr_db=0,

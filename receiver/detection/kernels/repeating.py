@@ -27,7 +27,9 @@ class Repeater:
         gains = _PHASES * pulse.spectrum(subcarriers / length, rolloff)
         spectra[:, subcarriers] = np.fft.fft(sequences)[:, subcarriers] * gains
         table = np.fft.ifft(spectra).reshape(count, length, _PHASES).transpose(0, 2, 1).reshape(-1, length)
-        self._table = np.ascontiguousarray(table.take(np.arange(length + PADDING), axis=1, mode="wrap"), np.complex64)
+        self._table = np.ascontiguousarray(
+            table.take(np.arange(length + PADDING), axis=1, mode="wrap"), np.complex64
+        )
         self._rows = rows
 
     def __call__(self, numbers: Integers, places: Reals, derivatives: bool) -> Matrix:
@@ -51,7 +53,10 @@ def _repeat(table: Matrix, numbers: Integers, places: Reals, rows: int, each: in
                     factor = (position - first - u) / (t - u)
                     weight, rise = weight * factor, rise * factor + weight / (t - u)
             weights[0, t], weights[1, t] = weight, -_PHASES * rise
-            starts[0, t], starts[1, t] = numbers[i] * _PHASES + (first + t) % _PHASES, (first + t) // _PHASES % length
+            starts[0, t], starts[1, t] = (
+                numbers[i] * _PHASES + (first + t) % _PHASES,
+                (first + t) // _PHASES % length,
+            )
         for j in range(0, length, width(sums)):
             value = slope = zero(sums)
             for t in range(_TAPS):

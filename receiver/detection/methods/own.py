@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from receiver.arrays import Matrix
 from receiver.cell import Cell
+from receiver.cell.tables import MAX_NUMBERS
 from receiver.detection.methods.task import LEAST_NOISE, Fit, Task
 from receiver.errors import UserError
 
@@ -32,6 +33,8 @@ OwnMethod = Callable[[Problem], ArrayLike]
 def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     """Keep each device's strongest delay, and take the ratios from the Σ that those powers make."""
     cell, seen, every = task.cell, task.observation, np.arange(len(found.power))
+    if (size := len(every) * (cell.max_delay + 1) * cell.block_length) > MAX_NUMBERS:
+        raise UserError(f"the method {name} would be given atoms of {size:,} numbers in all: lower max_delay")
     places = np.repeat(found.places[:, None], cell.max_delay + 1, axis=1)
     places[:, :, 0] += np.arange(cell.max_delay + 1) - found.places[:, :1].round().clip(0, cell.max_delay)
     atoms = task.dictionary.atoms(every.repeat(cell.max_delay + 1), places.reshape(-1, 2)).astype(complex)

@@ -13,6 +13,7 @@ from receiver.detection.decide.rules import Verdict, decide
 from receiver.detection.detections import Detections
 from receiver.detection.dictionary import dictionary_of
 from receiver.detection.methods import Method, method_of
+from receiver.detection.methods.leftover import leftover
 from receiver.detection.methods.own import OwnMethod
 from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Task
@@ -82,7 +83,7 @@ def _clean_and_fit(task: Task, method: Method) -> tuple[Task, Fit]:
     """Fit, and clean further and fit again for as long as the fit shows the need."""
     fit, own_part = method.fit(task), task.dictionary.own_part
     for _ in range(method.most_cleanings):
-        if not (cleaner := revise(task.cell, task.observation, fit.residual, fit.solve, fit.noise, own_part)):
+        if not (cleaner := revise(task.cell, task.observation, leftover(task, fit), own_part)):
             break
         task = task._replace(observation=cleaner)
         fit = method.fit(task)

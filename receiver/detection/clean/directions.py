@@ -35,7 +35,7 @@ def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_p
         # On the antennas' correlation, so that one loud antenna does not pass for a source.
         scale = np.sqrt(np.maximum(gram.diagonal().real / np.maximum(span.diagonal().real, 1e-3), 1e-300))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-        chance = (1 + (math.sqrt(remaining) + 2.5) / math.sqrt(free_rows)) ** 2  # past Marchenko and Pastur's edge
+        chance = (1 + (math.sqrt(remaining) + 2) / math.sqrt(free_rows)) ** 2  # past Marchenko and Pastur's edge
         if not values[-1] * (remaining - 1) > max(chance, _LEAST_RISE) * values[:-1].sum():
             break
         weights = span @ (vectors[:, -1] * scale)
@@ -50,12 +50,20 @@ def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_p
     return found
 
 
+def own_share(rows: int) -> float:
+    """Of a waveform's energy. No preamble explains so much of it by chance, even among a million atoms."""
+    return min(30 / rows, 0.6)
+
+
 def _is_own(left: Matrix, samples: Matrix, weights: Matrix, own_part: OwnPart) -> bool:
     """Whether what is `left` in a direction is one of our preambles, or one of our devices lies that way."""
-    chance = min(22 / len(samples), 0.6)  # of the share of noise that the best of a million atoms explains
-    if np.linalg.norm(own_part(left)) ** 2 > chance * np.linalg.norm(left) ** 2:
+    share = own_share(len(samples))
+    if np.linalg.norm(own_part(left)) ** 2 > share * np.linalg.norm(left) ** 2:
         return True
     part = own_part(heard := samples @ weights)
-    channel, is_heard = part.conj() @ samples, np.linalg.norm(part) ** 2 > chance * np.linalg.norm(heard) ** 2
+    channel, is_heard = (
+        part.conj() @ samples,
+        np.linalg.norm(part) ** 2 > max(share, 0.35) * np.linalg.norm(heard) ** 2,
+    )
     aligned = max(1 - 0.01 ** (1 / (len(weights) - 1)), 0.6)  # as one random direction in 100 is
     return bool(is_heard and abs(channel @ weights) ** 2 > aligned * np.linalg.norm(channel) ** 2)

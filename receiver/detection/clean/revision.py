@@ -1,6 +1,7 @@
 """The cleaning that needs a fit: what the devices leave over shows interference, and unequal antennas."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +17,21 @@ _ALIKE = 0.1  # the residual's excess, under which no direction can stand out
 _LEAST_ROWS = 16  # under which a block is too short to tell interference from devices
 
 
-def revise(
-    cell: Cell, seen: Observation, residual: Residual, solve: Solve, noise: float, own_part: OwnPart
-) -> Observation | None:
-    """Clean further, by the cheapest cure that applies. None if there is nothing more to mend.
+class Leftover(NamedTuple):
+    """Of a block, under the Σ of a fit."""
 
-    `residual` and `solve` are those of a fit whose Σ has this noise power.
-    """
+    residual: Residual
+    solve: Solve  # multiplies columns by Σ⁻¹
+    noise: float  # the noise power in Σ
+
+
+def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> Observation | None:
+    """Clean further, by the cheapest cure that applies. None if there is nothing more to mend."""
+    residual = left.residual
     if seen.block is None or residual.mean < 0.05:  # a block with next to no noise shows only its fading
         return None
     has_room = _LEAST_ROWS <= len(seen.samples) > 3 * len(seen.removed)
-    if has_room and (cleaner := _without_interference(cell, seen, residual, solve, noise, own_part)):
+    if has_room and (cleaner := _without_interference(cell, seen, left, own_part)):
         cleaner = cleaner.cleaned()
         return cleaner if cleaner.energy > 1e-20 * seen.energy else None  # else the block held nothing but that
     if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(seen.residues(residual), residual.free_rows):
@@ -39,16 +44,15 @@ def better_gains(seen: Observation, residual: Residual) -> Reals:
     return antennas.refined(seen.gains, seen.residues(residual))
 
 
-def _without_interference(
-    cell: Cell, seen: Observation, residual: Residual, solve: Solve, noise: float, own_part: OwnPart
-) -> Observation | None:
+def _without_interference(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> Observation | None:
+    residual, solve, noise = left
     rows, levels = len(seen.samples), profiles(residual.w)
     if found := peaks(cell, residual, solve, levels):
         told = [Interferer(p.family, noise * p.energy / (rows if p.family == "tone" else 1), p.at) for p in found]
         return _removing(seen, [peak.waveform for peak in found], told)
 
     is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}
-    stretch = raised_stretch(cell, residual, levels) if is_new else None
+    stretch = raised_stretch(cell, residual, solve, levels) if is_new else None
     is_cheap = stretch and len(stretch.waveforms) * seen.antennas < rows  # it costs less than an antenna would
     if residual.excess > _ALIKE and not is_cheap and (nulled := _nulling(seen, residual, noise, own_part)):
         return nulled

@@ -116,22 +116,28 @@ class Stretch(NamedTuple):
     energy: float  # at each antenna, over the noise in Σ
 
 
-def raised_stretch(cell: Cell, residual: Residual, levels: dict[Family, Reals]) -> Stretch | None:
+def raised_stretch(cell: Cell, residual: Residual, solve: Solve, levels: dict[Family, Reals]) -> Stretch | None:
     """The frequencies, or else the rows, at which what is left over is far above its lower quartile."""
     rows = len(residual.w)
     width = rows // _STRETCH | 1
     if not 4 < width <= _MOST_FITTED // _STRETCH:
         return None
-    spread = math.sqrt((1 + residual.excess) / (residual.antennas * width))  # of an average, in natural logs
-    for family, fine in levels.items():
-        level = fine[:: len(fine) // rows]
+    deviation = math.sqrt((1 + residual.excess) / (residual.antennas * width))  # of an average, in natural logs
+
+    def over_floor(level: Reals) -> Reals | None:
         sums = np.concatenate([level[-width:], level, level[:width]]).cumsum()
-        smooth = (sums[width + width // 2 :][:rows] - sums[width // 2 :][:rows]) / width
-        floor = np.partition(smooth, rows // 4)[rows // 4]
-        if smooth.max() > 1.6 * floor * math.exp(3.5 * spread):
-            raised = np.flatnonzero(smooth > floor * (1.2 + spread))
-            waveforms = (
-                _waveforms(cell, family, raised / rows) if family == "tone" else np.eye(rows)[:, raised] + 0j
-            )
-            return Stretch(family, waveforms.T, float((level[raised] - floor).sum()) * rows / residual.squares)
+        smooth = sums[width + width // 2 :][:rows] - sums[width // 2 :][:rows]
+        smooth /= max(np.partition(smooth, rows // 4)[rows // 4], 1e-30)
+        return smooth if smooth.max() > 1.5 * math.exp(3.5 * deviation) else None
+
+    for family, fine in levels.items():
+        if over_floor(level := fine[:: len(fine) // rows]) is None:
+            continue
+        # Again with each one's own q: few devices reach a block's ends, so more is left over there.
+        waveforms = _waveforms(cell, family, np.arange(rows) / rows) if family == "tone" else np.eye(rows) + 0j
+        q = (waveforms.conj() * solve(waveforms)).real.sum(axis=0).clip(0.05 * residual.mean_inverse)
+        if (smooth := over_floor(ratio := level / q)) is not None:
+            is_raised = smooth > 1.2 + deviation
+            energy = ((ratio - np.median(ratio[~is_raised])) / q.clip(residual.mean_inverse))[is_raised].sum()
+            return Stretch(family, waveforms.T[is_raised], float(energy))
     return None

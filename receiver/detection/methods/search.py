@@ -19,6 +19,7 @@ from receiver.detection.model.residual import Extent, Residual
 _MAX_ROUNDS = 30
 _TOLERANCE = 5.0  # a round that raises the log-likelihood by less is the last
 _OFFER, _KEEP = 0.6, 0.5  # of the bar's height over 1, which a device needs to be tried, and to keep its power
+_SILENT_TAIL = 1.6  # over the antennas: by how much of the highest bar silent devices reach beyond it
 _FEW_FREE_ROWS = 22  # under which q differs so much between atoms that the screen must compute it
 _UNDECIDED, _HELD = 0.4, 1.15  # devices for each row, beyond which a block is crowded
 
@@ -43,6 +44,7 @@ class Search:
 
     def run(self) -> Fit:
         """Afterwards a device that Σ does not hold has its best point, and the power that it would take there."""
+        others_gain = 0.0
         while True:
             covariance, residual, held = self._covariance, self._covariance.residual, np.flatnonzero(self._power)
             inverse = covariance.inverse() if residual.free_rows < _FEW_FREE_ROWS else None
@@ -55,15 +57,17 @@ class Search:
             is_steady = abs(math.log(scale)) < 0.1 + 1 / math.sqrt(null.antennas * null.free_rows)
             is_crowded = is_steady and self.rounds > 1 and self._is_crowded(held, null)
             to_gain = covariance.gained + 0.3 * np.vdot(step.gain, self._pace[held])
-            to_gain += self._others.screen(held, self._places, self._power, residual, self._noise * scale)
+            to_gain += others_gain
             is_waiting = (screened[self._is_untried] > highest * min(null.mean, 1)).any()
             is_done = to_gain < self._tolerance and not is_waiting and (self.rounds > 0 or bar == highest)
             if (is_steady and is_done) or is_crowded or self.rounds == _MAX_ROUNDS:
                 break
 
             offered, start = self._admit(screened, points, residual.mean * (1 + _OFFER * (bar - 1)))
-            self._others.admit()
             self._move(held, step.change)
+            others_gain = self._others.update(
+                self._places, self._power, covariance, self._noise, self._noise * scale
+            )
             start *= scale < 0.9 or not self.rounds  # once the noise has settled, most of them are silent
             self._noise, self.rounds = self._noise * scale, self.rounds + 1
             self._update(offered, points[offered], start, 1 + _KEEP * (bar - 1))
@@ -71,7 +75,7 @@ class Search:
         places = np.where(self._is_untried[:, None], points, self._places)
         ratio = np.where(self._is_untried, screened, self._ratio)
         power = np.where(self._power > 0, self._power, self._best_power(ratio - 1).clip(0))
-        others = self._others.fitted(covariance, len(self._task.observation.removed), held, self._held_atoms)
+        others = self._others.fitted(covariance, held, self._held_atoms)
         return Fit(
             power, places, ratio, null, self._noise, covariance.solve, others, "search", is_crowded=is_crowded
         )
@@ -92,7 +96,8 @@ class Search:
         """With the mean raised by the share of the free noise that fitted places and silent devices have taken."""
         residual, ratio = self._covariance.residual, self._ratio[held]
         by_places = len(held) * len(self._dictionary.extent.spans) / (2 * residual.antennas)
-        by_silent = float(np.sum(ratio[ratio < 1.2 * bar * residual.mean] - 1)) / 2
+        silent = bar * residual.mean * (1 + _SILENT_TAIL * (1 + residual.excess) / residual.antennas)
+        by_silent = float(np.sum(ratio[ratio < silent] - 1))
         return residual._replace(mean=residual.mean * (1 + (by_places + by_silent) / residual.free_rows))
 
     def _noise_step(self, null: Residual) -> float:
@@ -140,7 +145,10 @@ class Search:
             seen.factor / math.sqrt(self._noise),
             seen.antennas,
             owners=np.concatenate([np.arange(-first, 0), devices]),
-            bars=np.concatenate([np.zeros(len(seen.removed)), self._others.bars, np.full(len(devices), bar)]),
+            bars=np.repeat(
+                [0.0, 1.0, 0.0, bar],
+                [len(seen.removed), len(seen.fitted), first - len(seen.removed) - len(seen.fitted), len(devices)],
+            ),
         )
         self._others.power = fitted.power[len(seen.removed) : first] * self._noise
         power, ratio = fitted.power[first:], fitted.ratio[first:]

@@ -48,6 +48,9 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     if cell.detector.threshold is not None:
         least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)
         margins, usual = power_margins(fit.power, least), 1 + least * mean_q
+    declared = np.flatnonzero(margins >= 0)
+    echoes = declared[task.dictionary.are_echoes(declared, fit.places[declared], fit.power[declared])]
+    margins[echoes] = below_zero(margins[echoes])
     needed = max(usual / _low_quantile(residual.antennas, 1.2816) - residual.mean, 1e-3) / mean_q
     sensitivity_db = 10 * math.log10(needed / (noise * task.dictionary.spread.own_share))
     return Verdict(margins, plain_margins, noise, sensitivity_db, _is_saturated(fit, threshold, noise), is_foreign)

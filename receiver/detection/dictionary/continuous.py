@@ -42,7 +42,7 @@ class Continuum(Dictionary):
         self.points = np.stack(np.meshgrid(delays, self._frequencies), axis=2).reshape(-1, 2)
 
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
-        step = scoring_step(self.derivatives(devices, places), covariance, held)
+        step = scoring_step(self.derivatives(devices, places), covariance, held, bool(self.spacing.all()))
         residual = covariance.residual
         # All move at once, so each goes only as far as leaves room for the others' moves.
         damping = 1 + len(devices) * len(self.extent.spans) / (2 * residual.antennas * residual.free_rows)
@@ -69,21 +69,29 @@ class ContinuousDelays(Continuum):
         return self._shaper(devices, places, True)
 
 
-def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers) -> Step:
+def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers, is_joint: bool = False) -> Step:
     """Fisher scoring on each atom's ratio. `shaped` is (3, devices, rows): the atoms a, and their derivatives d.
 
     With v = aᴴW, the slope is Re[dᴴ(Wvᴴ - (p/q)·Σ⁻¹a)]/q. The curvature is γ·dᴴΣ⁻¹d, for the part of d that is
-    orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue.
+    orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue. A joint step allows for a chirp, in
+    which a delay looks much like a frequency offset.
     """
     atoms, derivatives, w = shaped[0], shaped[1:], covariance.residual.w
     v, q = covariance.response[held].conj(), np.maximum(covariance.coupling.real[held, held], 1e-30)[:, None]
     p = (v.real**2 + v.imag**2).sum(axis=1, keepdims=True)
     pull = ((v @ w.T - p / q * covariance.solved()[held]) / q).astype(np.complex64)
     slope = _real_products(derivatives, pull)
-    along = np.abs(np.einsum("akr,kr->ka", derivatives, atoms.conj())) ** 2
-    across = _real_products(derivatives, derivatives) - along / _real_products(shaped[:1], atoms)
+    along = np.einsum("akr,kr->ka", derivatives, atoms.conj()) / np.sqrt(_real_products(shaped[:1], atoms))
+    across = np.maximum(_real_products(derivatives, derivatives) - np.abs(along) ** 2, 1e-30)
+    shared = _real_products(shaped[1:2], shaped[2]) - (along[:, :1] * along[:, 1:].conj()).real
     curvature = np.maximum(covariance.power[held, None] * across * covariance.residual.mean_inverse, 1e-30)
-    return Step(slope / curvature, slope**2 / curvature * (1 - 1 / covariance.ratio[held, None].clip(1)))
+    alone, coupling = (
+        slope / np.sqrt(curvature),
+        (shared / np.sqrt(across.prod(axis=1, keepdims=True))).clip(-0.9, 0.9),
+    )
+    coupling *= is_joint
+    change = (alone - coupling * alone[:, ::-1]) / ((1 - coupling**2) * np.sqrt(curvature))
+    return Step(change, alone**2 * (1 - 1 / covariance.ratio[held, None].clip(1)))
 
 
 def _real_products(x: Matrix, y: Matrix) -> Reals:

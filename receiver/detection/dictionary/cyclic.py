@@ -1,14 +1,17 @@
 """The dictionary of preambles that repeat, or have a cyclic prefix, so that a delay is a cyclic shift."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.cell.roots import roots_of
 from receiver.detection.dictionary.continuous import Continuum
 from receiver.detection.dictionary.correlation import Correlation
+from receiver.detection.dictionary.spread import delay_profile
 from receiver.detection.kernels.repeating import Repeater
 
+_LOUDEST_ECHO = 10  # over the delay profile, since each path fades on its own
 _AT_ONCE = 2**14  # folded samples, of all the frequencies that are screened together
 
 
@@ -18,6 +21,7 @@ class CyclicDelays(Continuum):
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self._length = length = cell.length
+        self._rms = cell.radio.delay_spread
         if cell.radio.fractional_delay and cell.max_delay >= length - 1:
             self._low[0], self._high[0] = -np.inf, np.inf
         self._roots = roots = roots_of(cell.preambles)
@@ -56,6 +60,14 @@ class CyclicDelays(Continuum):
         """Nearest around the circle."""
         opposite = (self.max_delay - self._length) / 2
         return super().in_window((delays - opposite) % self._length + opposite)
+
+    def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
+        """A path beyond the end of one preamble's window is the very waveform of the next shift of its root."""
+        roots, at = self._roots.of[devices], self._roots.shifts[devices] + places[:, 0]
+        after = (at[:, None] - at + self._length / 2) % self._length - self._length / 2
+        unresolved = after - after.clip(-1, 1)
+        share = np.minimum(_LOUDEST_ECHO * delay_profile(unresolved, self._rms), 1)
+        return np.asarray(((roots[:, None] == roots) & (power[:, None] < share * power)).any(axis=1))
 
     def energies(self, w: Matrix) -> Reals:
         (devices, *window), length = self._windows.shape, self._length

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.detection.dictionary.correlation import Correlation, is_cheaper
@@ -55,6 +56,10 @@ class Dictionary(ABC):
     def in_window(self, delays: Reals) -> Reals:
         """The nearest delays that the cell allows."""
         return delays.clip(0, self.max_delay)
+
+    def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
+        """Which of these devices may be no more than a path of a stronger one."""
+        return np.zeros(len(devices), bool)
 
     def components(self, devices: Integers, places: Reals) -> Matrix:
         """Of each of these devices around its place, (devices, components, rows)."""

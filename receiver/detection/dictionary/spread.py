@@ -47,9 +47,8 @@ class Spread:
     def __init__(self, cell: Cell) -> None:
         rows, rms, cycles = cell.block_length, cell.radio.delay_spread, cell.radio.max_doppler * cell.block_length
         offsets = _offsets(-_EARLIEST * rms, _LATEST * rms)
-        late = np.maximum(offsets, -2 * offsets) / (rms or 1)
         overlaps = pulse.raised_cosine(offsets - offsets[:, None], cell.radio.rolloff)
-        by_delay = Axis.of(offsets, np.exp(-late) + 0.03 * np.exp(-late / 3), overlaps)
+        by_delay = Axis.of(offsets, delay_profile(offsets, rms), overlaps)
         offsets = _offsets(-2 * cycles, 2 * cycles)
         by_time = Axis.of(offsets, np.where(np.abs(offsets) <= cycles, 1, 0.2), np.sinc(offsets - offsets[:, None]))
         windows = by_time.weights @ np.exp(2j * np.pi * np.outer(offsets, (np.arange(rows) + 0.5) / rows - 0.5))
@@ -74,6 +73,12 @@ class Spread:
         """Weighted by power, and from the place. `channels` is (devices, the atom and its components, antennas)."""
         moment = (channels.conj() * (self._moments @ channels)).real.sum(axis=(1, 2))
         return np.asarray(moment / np.maximum((np.abs(channels) ** 2).sum(axis=(1, 2)), 1e-300))
+
+
+def delay_profile(offsets: Reals, rms: float) -> Reals:
+    """The power that is allowed for at these delays from the strongest path, over that path's."""
+    late = np.maximum(offsets, -2 * offsets) / (rms or 1e-9)
+    return np.asarray(np.exp(-late) + 0.03 * np.exp(-late / 3))
 
 
 def _offsets(low: float, high: float) -> Reals:

@@ -22,7 +22,7 @@ _SDR: dict[str, Any] = {
     "gain_spread_db": 2.0,
     "noise_spread_db": 1.0,
     "clip_db": 11.0,
-    "interferer": [],  # each as --interferer takes it
+    "interferer": ["tone:20", "burst:20,chance=0.05"],  # a spur, and others in the band
 }
 
 _cell = functools.partial(Option, rich_help_panel="The cell and its load")

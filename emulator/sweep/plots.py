@@ -115,6 +115,8 @@ def _draw_curves(panel: Axes, group: list[Result], styles: dict[str, _Style]) ->
         shown = (x * result.false_alarm.trials >= 3) & (y * result.miss.trials >= 3)
         spacing = (0.025 * i, 0.15) if shown.sum() > 1 else None
         panel.plot(x[shown], y[shown], markevery=spacing, **_line(styles[result.point.method]))
+    if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
+        panel.text(0.5, 0.5, "Too few errors to draw", ha="center", color="0.3", transform=panel.transAxes)
     panel.set(xscale="log", xlim=(least_x, 1), ylim=(least_y, 1.2), xlabel="False-alarm rate", ylabel="Miss rate")
 
 

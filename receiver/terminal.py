@@ -9,9 +9,10 @@ import sys
 import threading
 from pathlib import Path
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from receiver.errors import UserError
 
@@ -19,11 +20,20 @@ from receiver.errors import UserError
 SUPERVISED = "COVRX_SUPERVISED"
 
 
+class _Commands(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Each one's first sentence, wrapped where Typer would cut it off."""
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(1000)) for name, each in self.commands.items()])
+
+
 def new_app(summary: str) -> typer.Typer:
-    app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Commands, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
     @app.callback(help=summary, invoke_without_command=True)
-    def root(context: typer.Context, version: bool = typer.Option(False, "--version")) -> None:
+    def root(
+        context: typer.Context, version: bool = typer.Option(False, "--version", help="Show the version and exit.")
+    ) -> None:
         if version:
             from importlib import metadata
 

@@ -130,3 +130,10 @@ def test_init_writes_a_cell_and_exports_its_preambles(start, tmp_path):
     assert preambles.shape == (7, 100)
     assert np.array_equal(np.load(tmp_path / "own.npy"), preambles)
     assert np.array_equal(loadmat(tmp_path / "own.mat")["preambles"], preambles)
+
+
+@pytest.mark.parametrize("name", ["covrx", "covsim"])
+def test_no_line_of_the_help_is_cut_off(start, name):
+    commands = start(name, "--help").succeeds().stdout.partition("Commands:")[2]
+    assert commands.strip().endswith(".")
+    assert "..." not in commands

@@ -50,7 +50,7 @@ def live(
     scene = options.scene(active)
     rate = rate or _usual_rate(scene)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
-    receiver_options = ["--workers", workers, *([f"--log={log}"] if log else [])]
+    receiver_options = ["--workers", workers, "--block-rate", rate, *([f"--log={log}"] if log else [])]
     plan = Plan(options.cell or options.cell_text(), blocks, emitter_options, receiver_options, has_monitor=monitor)
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
@@ -228,14 +228,20 @@ def bench(
     blocks: Annotated[int, Option(min=1, help="The most blocks on which to time the methods.")] = 30,
     workers: Annotated[int, Option(min=1, help="Of the real receiver.")] = 1,
     scaling: Annotated[bool, Option("--scaling", help="Also time far larger and quieter cells.")] = False,
+    table: Annotated[
+        bool, Option("--table", help="Measure only the table of speed ratios, on cells of its own.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Measure whether this machine can serve a cell. Run it on an idle machine; it takes about a minute."""
     stop = terminal.stop_on_signal()
-    from emulator.bench.command import as_text, measure
+    from emulator.bench import command
+    from emulator.bench import table as ratios
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan
 
+    if table and (options != SceneOptions(seed=options.seed) or antennas or scaling or active or workers > 1):
+        raise UserError("--table has cells of its own: give it only --blocks, --seed and --json")
     if scaling and (options.cell or options.preset):
         raise UserError("--scaling varies the paper's cell: leave out --cell and --preset, or --scaling")
     scene, counts = options.scene(active), _values(antennas, int, "--antennas") if antennas else []
@@ -246,10 +252,13 @@ def bench(
         ["--workers", workers],
     )
     try:
-        results = measure(scene, plan, counts, workers, scaling, stop)
+        if table:
+            results = command.measure_table(options.seed, blocks, stop)
+        else:
+            results = command.measure(scene, plan, counts, workers, scaling, stop)
     except EndedEarlyError as error:
         terminal.fail("covsim", str(error), error.status)
-    print(json.dumps(results) if as_json else as_text(results))
+    print(json.dumps(results) if as_json else (ratios.as_text if table else command.as_text)(results))
 
 
 @app.command()

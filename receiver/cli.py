@@ -148,6 +148,10 @@ def run(
         int | None, Option(min=1, help="Blocks to detect at once.  [default: 1 live; for a file or a cluster, all]")
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Detect on this Dask cluster.")] = None,
+    block_rate: Annotated[
+        float | None,
+        Option(min=0, metavar="PER_S", help="Warn if this many blocks are too many.  [default: the cell's rate]"),
+    ] = None,
     follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
     max_wait: Annotated[float, _seconds("Shed blocks once one has waited this long.")] = 1.0,
     drain: Annotated[float, _seconds("Exit this long after SIGTERM or Ctrl-C, at the latest.")] = 5.0,
@@ -187,6 +191,7 @@ def run(
         http=http,
         max_silence_s=max_silence,
         drain_s=drain,
+        block_rate=block_rate,
     )
     run(described, source, options, stop)
 

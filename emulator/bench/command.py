@@ -3,26 +3,36 @@
 import statistics
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from emulator.bench import grants, methods, pipeline
+from emulator.bench import grants, methods, pipeline, table
 from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
 from emulator.scene import Scene
 from receiver import progress
 from receiver.detection import COMPILING, on_compile
 
+_UNTIMED_MS = 25.0  # a guess for a registered method, which only sets how many blocks are run
+
+
+def _step(stop: threading.Event, what: str) -> None:
+    if stop.is_set():
+        raise EndedEarlyError("interrupted", 130)
+    progress.say(what)
+
+
+def measure_table(seed: int, blocks: int, stop: threading.Event) -> dict[str, Any]:
+    with threadpool_limits(1), on_compile(lambda: _step(stop, COMPILING)):
+        return table.measure(seed, blocks, partial(_step, stop))
+
 
 def measure(
     scene: Scene, plan: Plan, antennas: Sequence[int], workers: int, scaling: bool, stop: threading.Event
 ) -> dict[str, Any]:
-    def step(what: str) -> None:
-        if stop.is_set():
-            raise EndedEarlyError("interrupted", 130)
-        progress.say(what)
-
+    step = partial(_step, stop)
     results: dict[str, Any] = {"method": scene.cell.detector.method, "workers": workers, "methods": {}}
     with (
         threadpool_limits(1),
@@ -38,14 +48,25 @@ def measure(
             step("Timing larger and quieter cells")
             results["scaling"] = methods.scaling(scene)
         step("Timing the pipeline from memory")
-        results |= pipeline.from_memory(scene, results["methods"][scene.cell.antennas]["ms"][results["method"]])
+        block_ms = results["methods"][scene.cell.antennas]["ms"].get(results["method"], _UNTIMED_MS)
+        results |= pipeline.from_memory(scene, block_ms, workers)
+    served, needed = results["served_per_s"], scene.cell.block_rate
+    results |= {"real_time_factor": needed and served / needed, "samples_per_s": served * scene.cell.period}
     step("Finding the highest rate of the real processes")
     return results | pipeline.with_processes(scene, plan, workers * results["one_worker_per_s"], stop, step)
 
 
+def _verdict(results: dict[str, Any]) -> str:
+    factor, served = results["real_time_factor"], f"{results['samples_per_s']:,.0f} samples a second"
+    served = f"{results['method']} with --workers {results['workers']} serves {served}"
+    if factor is None:
+        return f"Real-time factor unknown, since the cell has no radio.sample_rate: {served}"
+    return f"Real-time factor {factor:.2f}, which is {'enough' if factor >= 1 else 'too slow'}: {served}"
+
+
 def as_text(results: dict[str, Any]) -> str:
     timed = results["methods"]
-    lines = ["Milliseconds a block on one thread, and the ratio to BCD in plain NumPy"]
+    lines = [_verdict(results), "", "Milliseconds a block on one thread, and the ratio to BCD in plain NumPy"]
     lines.append(
         " " * 10 + "".join(f"{f'M = {count}':>17}" for count in timed) + "   geometric mean" * (len(timed) > 1)
     )

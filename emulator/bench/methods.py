@@ -18,10 +18,16 @@ from receiver.detection import Detector, delayed_preambles, plain_bcd
 _BUDGET_S = 8.0  # after which no further block is started
 
 
-def _seconds(call: Callable[[], object]) -> float:
+def seconds(call: Callable[[], object]) -> float:
     started = time.perf_counter()
     call()
     return time.perf_counter() - started
+
+
+def plain_call(scene: Scene) -> Callable[[Samples], object]:
+    """The yardstick: the paper's BCD in plain NumPy."""
+    atoms, scale = delayed_preambles(scene.cell), scene.cell.antennas * scene.noise_power
+    return lambda block: plain_bcd(atoms, block @ block.conj().T / scale)
 
 
 def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
@@ -30,11 +36,10 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     That BCD cannot fit an impaired block, so it is timed on the same cell without impairments, at its usual load.
     """
     cell = scene.cell.replace(noise_power=scene.noise_power)
-    atoms = delayed_preambles(cell)
     calls: dict[str, Callable[[Samples], object]] = {m: Detector(cell, method=m).detect for m in METHODS}
     for call in calls.values():
         call(scene.draw(0)[0])
-    calls["plain"] = lambda y: plain_bcd(atoms, y @ y.conj().T / (cell.antennas * scene.noise_power))
+    calls["plain"] = plain_call(scene)
     ideal = scene
     is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
     if cell.radio.is_off_grid or is_impaired or not scene.propagation.is_block_fading:
@@ -42,7 +47,7 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
         block, unimpaired = (each.draw(len(rows))[0] for each in (scene, ideal))
-        rows.append([_seconds(partial(call, unimpaired if m == "plain" else block)) for m, call in calls.items()])
+        rows.append([seconds(partial(call, unimpaired if m == "plain" else block)) for m, call in calls.items()])
     ms = dict(zip(calls, (1000 * np.mean(rows, axis=0)).tolist(), strict=True))
     return {"blocks": len(rows), "ms": ms, "ratio": {method: ms["plain"] / ms[method] for method in METHODS}}
 
@@ -50,7 +55,7 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
 def gemm_gflops() -> float:
     """The rate of a large complex64 product in NumPy's BLAS, as the best of five."""
     a = np.ones((768, 768), np.complex64)
-    return 8 * len(a) ** 3 / min(_seconds(lambda: a @ a) for _ in range(5)) / 1e9
+    return 8 * len(a) ** 3 / min(seconds(lambda: a @ a) for _ in range(5)) / 1e9
 
 
 def scaling(paper: Scene) -> list[dict[str, float]]:
@@ -68,5 +73,5 @@ def scaling(paper: Scene) -> list[dict[str, float]]:
         tracemalloc.stop()
         cases.append((scene, detector))
         rows.append({"devices": devices, "antennas": antennas, "active": active, "megabytes": peak / 1e6})
-    seconds = [[_seconds(partial(d.detect, scene.draw(n)[0])) for scene, d in cases] for n in range(20)]
-    return [row | {"ms": 1000 * mean} for row, mean in zip(rows, np.mean(seconds, axis=0).tolist(), strict=True)]
+    times = [[seconds(partial(d.detect, scene.draw(n)[0])) for scene, d in cases] for n in range(20)]
+    return [row | {"ms": 1000 * mean} for row, mean in zip(rows, np.mean(times, axis=0).tolist(), strict=True)]

@@ -45,8 +45,8 @@ class _Messages(Source):
         return next(self._decoded)
 
 
-def from_memory(scene: Scene, block_ms: float) -> dict[str, float]:
-    """Blocks a second with one worker and with two, and the milliseconds that all but detection takes."""
+def from_memory(scene: Scene, block_ms: float, workers: int) -> dict[str, float]:
+    """Blocks a second with one worker, with two and with `workers`, and the milliseconds around detection."""
     cell, blocks = scene.cell, min(max(round(1000 / block_ms), 40), _MOST_BLOCKS)
     fingerprint = cell.fingerprint
     messages = [iq.encode(chunk, fingerprint) for chunk in chunks(scene, "bench", blocks)]
@@ -63,9 +63,16 @@ def from_memory(scene: Scene, block_ms: float) -> dict[str, float]:
             Pipeline(cell, _Messages(scene, messages), work, outputs).run(workers, threading.Event())
             return blocks / (time.perf_counter() - started)
 
-        one, two = np.median([(rate(job, 1), rate(job, 2)) for _ in range(5)], axis=0).tolist()
+        counts = sorted({1, 2, workers})
+        runs = [[rate(job, count) for count in counts] for _ in range(5)]
+        rates = dict(zip(counts, np.median(runs, axis=0).tolist(), strict=True))
         idle = rate(lambda block, _: Outcome(report.of_detections(cell, block, found)), 1)
-    return {"one_worker_per_s": one, "two_workers_per_s": two, "overhead_ms": 1000 / idle}
+    return {
+        "one_worker_per_s": rates[1],
+        "two_workers_per_s": rates[2],
+        "served_per_s": rates[workers],
+        "overhead_ms": 1000 / idle,
+    }
 
 
 def with_processes(

@@ -266,6 +266,11 @@ class Cell:
         return self.settings.radio.sample_rate
 
     @property
+    def block_rate(self) -> float | None:
+        """Blocks a second, where the cell has a sample rate."""
+        return self.sample_rate and self.sample_rate / self.period
+
+    @property
     def detector(self) -> Detection:
         """The `[detector]` table."""
         return self.settings.detector

@@ -16,6 +16,7 @@ from receiver.errors import UserError
 from receiver.log.writer import ReportLog, Rotation, as_line
 from receiver.service.annotator import Annotator
 from receiver.service.backlog import MAX_WAIT_S
+from receiver.service.capacity import warn_if_too_slow
 from receiver.service.cluster import ClusterWork
 from receiver.service.job import Job, Work, cores
 from receiver.service.pipeline import Output, Pipeline
@@ -51,6 +52,7 @@ class Options:
     http: str | None = None
     max_silence_s: float = 3.0
     drain_s: float = 5.0
+    block_rate: float | None = None
 
 
 def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.Event) -> None:
@@ -115,4 +117,7 @@ def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tupl
         workers = options.workers or 2 * cluster.threads  # half of them are on their way at any time
         return cluster, workers, cluster.why_slow
     job = Job(cell, lambda: events.info(COMPILING))
-    return job, options.workers or (1 if is_live else cores()), lambda: SLOW
+    workers = options.workers or (1 if is_live else cores())
+    if is_live:
+        warn_if_too_slow(cell, job, workers, options.block_rate)
+    return job, workers, lambda: SLOW

@@ -1,0 +1,68 @@
+"""Whether the workers can keep up with a live stream, judged at start from a few made-up blocks."""
+
+import math
+import time
+
+import numpy as np
+import structlog
+
+from receiver.arrays import Matrix
+from receiver.cell import Cell
+from receiver.detection.tracked import Levels
+from receiver.framing import Arrival, Block
+from receiver.service.job import Work, cores
+
+_BLOCKS = 5  # the first of which may have to load kernels
+_BUDGET_S = 1.0  # after which no further block is begun
+
+events = structlog.get_logger()
+
+
+def warn_if_too_slow(cell: Cell, work: Work, workers: int, block_rate: float | None) -> None:
+    """`block_rate` is in blocks a second. Without it, it follows from the cell's sample rate, if there is one."""
+    if not (rate := block_rate or cell.block_rate):
+        return
+    active = max(round(min(0.3 * cell.devices, 0.6 * cell.length, 4 * cell.antennas)), 1)
+    seconds, running = _seconds_a_block(cell, work, active), min(workers, cores())
+    if (needed := math.ceil(rate * seconds)) > running:
+        events.warning(
+            f"blocks will come faster than they can be detected, and some will be shed: {_advice(cell, needed)}",
+            blocks_per_s=float(f"{rate:.3g}"),
+            served_per_s=float(f"{running / seconds:.3g}"),
+            with_active_devices=active,
+        )
+
+
+def _advice(cell: Cell, needed: int) -> str:
+    changes = {
+        f"pass --workers {needed}": needed <= cores(),
+        f"run {needed} workers on more cores, or with --scheduler": needed > cores(),
+        'set detector.method = "fast-bcd"': cell.detector.method != "fast-bcd",
+        "lower radio.max_frequency_offset_hz": cell.radio.max_frequency_offset * cell.length > 0.5,
+        "or send blocks less often, with a longer frame.period": True,
+    }
+    return "; ".join(change for change, applies in changes.items() if applies)
+
+
+def _seconds_a_block(cell: Cell, work: Work, active: int) -> float:
+    """The least of a few, in this thread's own time, so that other work on the machine raises no warning."""
+    rng, levels, seconds = np.random.default_rng(0), Levels(), list[float]()
+    while len(seconds) < _BLOCKS and sum(seconds[1:]) < _BUDGET_S:
+        block, started = Block("", 1, _made_up(cell, active, rng), Arrival()), time.thread_time()
+        levels = work(block, levels).levels or levels
+        seconds.append(time.thread_time() - started)
+    return max(min(seconds), 1e-6)
+
+
+def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
+    """Devices at whole delays in Rayleigh fading, from the edge's level to 10 dB over it."""
+
+    def gaussian(rows: int) -> Matrix:
+        return rng.normal(scale=0.5**0.5, size=(rows, 2 * cell.antennas)).view(complex)
+
+    sent = np.tile(cell.preambles[rng.choice(cell.devices, active, replace=False)], cell.cycle.repetitions)
+    sent = np.pad(sent, [(0, 0), (0, cell.block_length - sent.shape[1])])
+    delayed = np.array([np.roll(row, rng.integers(cell.max_delay + 1)) for row in sent])
+    amplitudes = 10 ** ((cell.edge_snr_db + rng.uniform(0, 10, active)) / 20)
+    heard = (delayed.T * amplitudes) @ gaussian(active) + gaussian(cell.block_length)
+    return np.asarray(heard * math.sqrt(cell.noise_power or 1))

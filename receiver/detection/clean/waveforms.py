@@ -45,6 +45,8 @@ def peaks(cell: Cell, residual: Residual, solve: Solve, levels: dict[Family, Rea
     w, trace, rows = residual.w, residual.trace, len(residual.w)
     height = Extent(4 * rows).height(CHANCE, residual.antennas, residual.excess)
     found: list[Peak] = []
+    # A repeated waveform that the fit has left is a comb of lines, which are no tones: they set the residual's mean.
+    comb = max(residual.mean * trace / max(float(levels["impulse"].sum()), 1e-30), 1) if residual.share < 1 else 1
     taken = np.zeros((rows, 0), complex)  # T, such that Σ⁻¹ has become Σ⁻¹ - TTᴴ
 
     def weigh(waveforms: Matrix) -> tuple[Reals, Reals, Matrix]:
@@ -54,7 +56,7 @@ def peaks(cell: Cell, residual: Residual, solve: Solve, levels: dict[Family, Rea
         return (np.abs(waveforms.conj().T @ w) ** 2).sum(axis=1) / q, q, solved
 
     while len(found) < _MOST_PEAKS and trace > 1:
-        mean = float(levels["impulse"].sum()) / trace
+        mean = comb * float(levels["impulse"].sum()) / trace
         for family, at in _suspects(levels, height):
             if weigh(_waveforms(cell, family, np.array([at])))[0][0] > 0.8 * height * mean:
                 break

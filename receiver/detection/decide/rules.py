@@ -42,7 +42,7 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     plain_margins, margins = (np.where(has_power, each, below_zero(each)) for each in (plain_margins, margins))
 
     is_heard = np.count_nonzero(margins >= 0) > np.count_nonzero(margins[cell.decoys] >= 0)
-    alike = min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if is_heard else _UNHEARD_EXCESS / len(residual.w)
+    alike = min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if is_heard else _UNHEARD_EXCESS / residual.rows
     # A few strong devices with the wrong preambles, or at the wrong offset, look like interferers.
     is_foreign = residual.excess > alike or (not is_heard and task.observation.nulled is not None)
     if cell.detector.threshold is not None:
@@ -75,6 +75,6 @@ def _low_quantile(antennas: int, deviations: float) -> float:
 
 def _is_saturated(fit: Fit, threshold: Threshold, noise: float) -> bool:
     """Many devices lie between plainly silent and plainly active, or the load is too much for so few antennas."""
-    is_undecided = threshold.undecided > max(0.13 + 2 / len(fit.residual.w), 0.3 * threshold.load)
+    is_undecided = threshold.undecided > max(0.13 + 2 / fit.residual.rows, 0.3 * threshold.load)
     is_beyond = threshold.load > 0.17 * fit.residual.antennas or threshold.stretch(1e-3) > 0.4
     return bool(fit.is_crowded or fit.noise > 3 * noise or is_undecided or (is_beyond and threshold.load > 0.3))

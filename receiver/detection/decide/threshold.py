@@ -31,7 +31,7 @@ class Threshold(NamedTuple):
     @classmethod
     def of(cls, task: Task, fit: Fit) -> "Threshold":
         residual, extent, ratio = fit.residual, task.dictionary.extent, fit.ratio * (fit.power > 0)
-        rows, antennas, centre = len(residual.w), residual.antennas, max(residual.mean, 1)
+        rows, antennas, centre = residual.rows, residual.antennas, max(residual.mean, 1)
         likely, usual, sure = (
             centre * extent.height(rate, antennas, residual.excess) for rate in (0.03, 1e-3, 1e-6)
         )

@@ -10,8 +10,10 @@ from receiver.detection.dictionary.continuous import Continuum
 from receiver.detection.dictionary.correlation import Correlation
 from receiver.detection.dictionary.spread import delay_profile
 from receiver.detection.kernels.repeating import Repeater
+from receiver.detection.model.covariance import Covariance
 
 _LOUDEST_ECHO = 10  # over the delay profile, since each path fades on its own
+_LEAST_FILLED = 0.25  # of the most, that the atoms have of a pattern across the repetitions for it to count
 _AT_ONCE = 2**14  # folded samples, of all the frequencies that are screened together
 
 
@@ -40,6 +42,8 @@ class CyclicDelays(Continuum):
         turns = -2j * np.pi * self._frequencies[:, None]
         self._across = np.exp(turns * length * np.arange(cell.cycle.repetitions)).astype(np.complex64)
         self._within = np.exp(turns * np.arange(length)).astype(np.complex64)[:, None]
+        _, sizes, patterns = np.linalg.svd(self._across, full_matrices=False)
+        self._patterns = patterns[sizes**2 > _LEAST_FILLED * sizes[0] ** 2]
 
     @property
     def is_finite(self) -> bool:
@@ -60,6 +64,15 @@ class CyclicDelays(Continuum):
         """Nearest around the circle."""
         opposite = (self.max_delay - self._length) / 2
         return super().in_window((delays - opposite) % self._length + opposite)
+
+    def among_atoms(self, covariance: Covariance) -> Covariance:
+        """Whatever else repeats, such as another cell's preamble, falls wholly on the same comb of frequencies."""
+        (count, repetitions), length = self._patterns.shape, self._length
+        if count > 0.8 * repetitions:
+            return covariance
+        return covariance.within(
+            lambda rows: (self._patterns @ rows.reshape(-1, repetitions, length)).reshape(-1, count * length)
+        )
 
     def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
         """A path beyond the end of one preamble's window is the very waveform of the next shift of its root."""

@@ -57,6 +57,10 @@ class Dictionary(ABC):
         """The nearest delays that the cell allows."""
         return delays.clip(0, self.max_delay)
 
+    def among_atoms(self, covariance: Covariance) -> Covariance:
+        """With the null law measured where the atoms lie, if they fill only a part of the block's dimensions."""
+        return covariance
+
     def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
         """Which of these devices may be no more than a path of a stronger one."""
         return np.zeros(len(devices), bool)

@@ -41,6 +41,9 @@ class Search:
         self._noise = max(seen.energy / self._rows, self._least_noise)
         self._others = OtherTerms(task)
         self._update(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0), 1.0)
+        if (level := self._covariance.residual.mean) > 1.5:  # the block's power is gathered where the atoms lie
+            self._noise *= level
+            self._update(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0), 1.0)
 
     def run(self) -> Fit:
         """Afterwards a device that Σ does not hold has its best point, and the power that it would take there."""
@@ -107,7 +110,7 @@ class Search:
 
     def _is_crowded(self, held: Integers, null: Residual) -> bool:
         undecided = np.count_nonzero(self._ratio[held] < null.threshold(1e-6, self._dictionary.extent))
-        return bool(undecided > _UNDECIDED * self._rows + 3 or len(held) > _HELD * self._rows + 3)
+        return bool(undecided > _UNDECIDED * null.rows + 3 or len(held) > _HELD * null.rows + 3)
 
     def _admit(self, screened: Reals, points: Reals, bar: float) -> tuple[Integers, Reals]:
         """The devices to try at their best points, and their first powers. One with power may do better there."""
@@ -139,7 +142,7 @@ class Search:
         devices, places = devices[order], np.concatenate([self._places[held], places])[order]
         background = self._task.background(self._noise, Others(self._others.atoms, self._others.power))
         first = len(background.power)
-        self._covariance = fitted = Covariance.fit(
+        fitted = Covariance.fit(
             np.concatenate([background.atoms, self._dictionary.atoms(devices, places)]),
             np.concatenate([background.power, np.concatenate([self._power[held], start])[order] / self._noise]),
             seen.factor / math.sqrt(self._noise),
@@ -150,6 +153,7 @@ class Search:
                 [len(seen.removed), len(seen.fitted), first - len(seen.removed) - len(seen.fitted), len(devices)],
             ),
         )
+        self._covariance = self._dictionary.among_atoms(fitted)
         self._others.power = fitted.power[len(seen.removed) : first] * self._noise
         power, ratio = fitted.power[first:], fitted.ratio[first:]
         order = np.lexsort([ratio, power])  # of a device's two atoms, the winner is written last

@@ -59,7 +59,8 @@ class Task(NamedTuple):
         background, seen = self.background(fit.noise, fit.others), self.observation
         atoms = np.concatenate([background.atoms, self.dictionary.atoms(devices, fit.places[devices])])
         power = np.concatenate([background.power, fit.power[devices] / fit.noise])
-        return Covariance.of(atoms, power, seen.factor / math.sqrt(fit.noise), seen.antennas)
+        whole = Covariance.of(atoms, power, seen.factor / math.sqrt(fit.noise), seen.antennas)
+        return self.dictionary.among_atoms(whole)
 
 
 class Fit(NamedTuple):

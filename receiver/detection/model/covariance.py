@@ -1,5 +1,6 @@
 """The covariance Σ = I + Σₖ γₖ·aₖ·aₖᴴ of a few atoms, in units of the noise, and the fit of their powers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,18 @@ class Covariance(NamedTuple):
         factor = np.ascontiguousarray(factor, np.complex64 if is_single else np.complex128)
         q, v, w, ratio, gained, traces = fit_powers(atoms, factor, power, owners, bars)
         return cls(atoms, power, ratio, q, v, Residual.of(w, antennas, *traces), gained)
+
+    def within(self, project: Callable[[Matrix], Matrix]) -> "Covariance":
+        """With the null law measured only in a subspace. `project` gives rows their orthonormal coordinates there."""
+        whole, power = self.residual, self.power[:, None]
+        atoms, w = project(self.atoms).astype(complex), project(whole.w.T).T
+        mixing = np.diag(self.power) - power * self.coupling * power.T  # Σ⁻¹ = I - A·mixing·Aᴴ
+        taken, along = mixing @ (atoms.conj() @ atoms.T), atoms.conj() @ w
+        trace, through = len(w) - float(taken.trace().real), np.vdot(w, w) - np.vdot(along, mixing @ along)
+        squares = 2 * trace - len(w) + float(np.sum(taken * taken.T).real)
+        part, share = Residual.of(w, whole.antennas, trace, squares, float(through.real)), len(w) / len(whole.w)
+        law = part.mean, part.excess, part.trace / share, part.squares / share, share
+        return self._replace(residual=Residual(whole.w, whole.gram, whole.antennas, *law))
 
     def solve(self, columns: Matrix) -> Matrix:
         """Σ⁻¹ times these columns, from Σ⁻¹ = I - AΓ(I - QΓ)Aᴴ."""

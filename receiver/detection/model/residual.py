@@ -43,6 +43,7 @@ class Residual(NamedTuple):
     excess: float  # the variance of r/mean, times M, less 1. Above 0 where what is left is alike at the antennas
     trace: float  # tr(Σ⁻¹)
     squares: float  # tr(Σ⁻²)
+    share: float = 1.0  # of the block's dimensions, in which the law was measured. The traces are scaled up to all
 
     @classmethod
     def of(cls, w: Matrix, antennas: int, trace: float, squares: float, through: float) -> "Residual":
@@ -72,9 +73,14 @@ class Residual(NamedTuple):
         return self.trace / len(self.w)
 
     @property
+    def rows(self) -> float:
+        """How many rows' worth of room the devices have."""
+        return self.share * len(self.w)
+
+    @property
     def free_rows(self) -> float:
         """How many rows' worth of noise the fit has left."""
-        return self.trace**2 / self.squares
+        return self.share * self.trace**2 / self.squares
 
     @property
     def noise_scale(self) -> float:

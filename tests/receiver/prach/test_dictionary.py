@@ -7,6 +7,7 @@ from receiver import Cell, Detector
 from receiver.cell import pulse
 from receiver.detection.dictionary import dictionary_of
 from receiver.detection.dictionary.correlation import is_cheaper
+from receiver.detection.model.covariance import Covariance
 from tests.receiver.prach.standard import noise, prach_cell
 
 
@@ -81,3 +82,14 @@ def test_an_own_method_is_not_given_more_atoms_than_memory_holds():
     cell = codes(1023, 40, 1023, 1, max_frequency_offset_hz=0)
     with pytest.raises(ValueError, match="lower max_delay"):
         Detector(cell, method=lambda problem: None).detect(noise(np.random.default_rng(0), cell.block_length, 1))
+
+
+def test_the_null_law_on_the_comb_is_that_of_the_folded_block():
+    cell, rng = codes(max_frequency_offset_hz=0), np.random.default_rng(3)
+    dictionary, power, factor = dictionary_of(cell), np.array([0.1, 3.0]), noise(rng, 93, 4)
+    atoms = dictionary.atoms(np.array([0, 1]), np.array([[2.5, 0], [7.0, 0]]))
+    narrowed = dictionary.among_atoms(Covariance.of(atoms, power, factor, 4)).residual
+    fold = np.tile(np.eye(31), 3) / 3**0.5
+    folded = Covariance.of(atoms @ fold.T, power, fold @ factor, 4).residual
+    for name in "mean", "excess", "mean_inverse", "free_rows", "rows", "noise_scale":
+        assert getattr(narrowed, name) == pytest.approx(getattr(folded, name), rel=1e-3, abs=1e-4)

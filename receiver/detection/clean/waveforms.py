@@ -45,7 +45,7 @@ def peaks(cell: Cell, residual: Residual, solve: Solve, levels: dict[Family, Rea
     w, trace, rows = residual.w, residual.trace, len(residual.w)
     height = Extent(4 * rows).height(CHANCE, residual.antennas, residual.excess)
     found: list[Peak] = []
-    # A repeated waveform that the fit has left is a comb of lines, which are no tones: they set the residual's mean.
+    # A repeated waveform that is left over is a comb of lines, which are no tones: they set the residual's mean.
     comb = max(residual.mean * trace / max(float(levels["impulse"].sum()), 1e-30), 1) if residual.share < 1 else 1
     taken = np.zeros((rows, 0), complex)  # T, such that Σ⁻¹ has become Σ⁻¹ - TTᴴ
 

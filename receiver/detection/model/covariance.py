@@ -44,7 +44,7 @@ class Covariance(NamedTuple):
         return cls(atoms, power, ratio, q, v, Residual.of(w, antennas, *traces), gained)
 
     def within(self, project: Callable[[Matrix], Matrix]) -> "Covariance":
-        """With the null law measured only in a subspace. `project` gives rows their orthonormal coordinates there."""
+        """With the null law measured only in a subspace. `project` gives the coordinates of waveforms there."""
         whole, power = self.residual, self.power[:, None]
         atoms, w = project(self.atoms).astype(complex), project(whole.w.T).T
         mixing = np.diag(self.power) - power * self.coupling * power.T  # Σ⁻¹ = I - A·mixing·Aᴴ

@@ -262,6 +262,26 @@ def bench(
 
 
 @app.command()
+def prach(
+    occasions: Annotated[int, Option(min=1, help="For each row, and as many of noise alone.")] = 2000,
+    formats: Annotated[str | None, Option(metavar="A,B,…", help="Only the rows of these formats.")] = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
+    timed: Annotated[bool, Option("--speed", help="Instead, time format 0 against a correlator.")] = False,
+) -> None:
+    """Print the margin on each PRACH requirement of 3GPP TS 38.104. It is emulated, and no certification."""
+    from emulator.prach import margin, speed, table
+    from emulator.sweep.workers import executor
+    from receiver import progress
+
+    rows = table.chosen(formats)
+    with executor(workers, None, progress.say) as pool:
+        measure = partial(margin.measure, occasions=occasions, seed=seed)
+        for line in speed.lines(seed) if timed else table.lines(rows, pool.map(measure, rows), occasions):
+            print(line, flush=True)
+
+
+@app.command()
 def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 150) -> None:
     """Print a newly fitted receiver/detection/decide/calibration.toml, as is needed after a change to a method."""
     from emulator.calibrate.command import calibrated_table

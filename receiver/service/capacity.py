@@ -1,13 +1,14 @@
 """Whether the workers can keep up with a live stream, judged at start from a few made-up blocks."""
 
 import math
+import statistics
 import time
 
 import numpy as np
 import structlog
 
 from receiver.arrays import Matrix
-from receiver.cell import Cell
+from receiver.cell import Cell, pulse
 from receiver.detection.tracked import Levels
 from receiver.framing import Arrival, Block
 from receiver.service.job import Work, cores
@@ -45,24 +46,30 @@ def _advice(cell: Cell, needed: int) -> str:
 
 
 def _seconds_a_block(cell: Cell, work: Work, active: int) -> float:
-    """The least of a few, in this thread's own time, so that other work on the machine raises no warning."""
+    """The lower median of a few, in this thread's own time, so that other work on the machine raises no warning."""
     rng, levels, seconds = np.random.default_rng(0), Levels(), list[float]()
     while len(seconds) < _BLOCKS and sum(seconds[1:]) < _BUDGET_S:
         block, started = Block("", 1, _made_up(cell, active, rng), Arrival()), time.thread_time()
         levels = work(block, levels).levels or levels
         seconds.append(time.thread_time() - started)
-    return max(min(seconds), 1e-6)
+    return max(statistics.median_low(seconds), 1e-6)
 
 
 def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
-    """Devices at whole delays in Rayleigh fading, from the edge's level to 10 dB over it."""
+    """Devices in Rayleigh fading, from the edge's level to 20 dB over it, anywhere that the cell searches."""
 
     def gaussian(rows: int) -> Matrix:
         return rng.normal(scale=0.5**0.5, size=(rows, 2 * cell.antennas)).view(complex)
 
     sent = np.tile(cell.preambles[rng.choice(cell.devices, active, replace=False)], cell.cycle.repetitions)
     sent = np.pad(sent, [(0, 0), (0, cell.block_length - sent.shape[1])])
-    delayed = np.array([np.roll(row, rng.integers(cell.max_delay + 1)) for row in sent])
-    amplitudes = 10 ** ((cell.edge_snr_db + rng.uniform(0, 10, active)) / 20)
-    heard = (delayed.T * amplitudes) @ gaussian(active) + gaussian(cell.block_length)
+    radio, frequencies = cell.radio, np.fft.fftfreq(cell.block_length)
+    delays = rng.uniform(0, cell.max_delay, (active, 1))
+    delays = delays if radio.fractional_delay else delays.round()
+    aliases = (frequencies + turn for turn in (-1, 0, 1))  # of the pulse, at one sample a symbol
+    delaying = sum(pulse.spectrum(each, radio.rolloff) * np.exp(-2j * np.pi * delays * each) for each in aliases)
+    offsets = radio.max_frequency_offset * rng.uniform(-1, 1, (active, 1))
+    sent = np.fft.ifft(np.fft.fft(sent) * delaying) * np.exp(2j * np.pi * offsets * np.arange(cell.block_length))
+    amplitudes = 10 ** ((cell.edge_snr_db + rng.uniform(0, 20, active)) / 20)
+    heard = (sent.T * amplitudes) @ gaussian(active) + gaussian(cell.block_length)
     return np.asarray(heard * math.sqrt(cell.noise_power or 1))

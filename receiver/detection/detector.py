@@ -85,6 +85,6 @@ def _clean_and_fit(task: Task, method: Method) -> tuple[Task, Fit]:
     for _ in range(method.most_cleanings):
         if not (cleaner := revise(task.cell, task.observation, leftover(task, fit), own_part)):
             break
-        task = task._replace(observation=cleaner)
+        task = task._replace(observation=cleaner, earlier=fit)
         fit = method.fit(task)
     return task, method.finish(task, fit).checked()

@@ -133,7 +133,8 @@ def raised_stretch(cell: Cell, residual: Residual, solve: Solve, levels: dict[Fa
         return smooth if smooth.max() > 1.5 * math.exp(3.5 * deviation) else None
 
     for family, fine in levels.items():
-        if over_floor(level := fine[:: len(fine) // rows]) is None:
+        level = fine[:: len(fine) // rows]
+        if over_floor(np.minimum(level, 2 * level.sum() / rows)) is None:
             continue
         # Again with each one's own q: few devices reach a block's ends, so more is left over there.
         waveforms = _waveforms(cell, family, np.arange(rows) / rows) if family == "tone" else np.eye(rows) + 0j

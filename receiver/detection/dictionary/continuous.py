@@ -9,6 +9,7 @@ from receiver.cell import Cell
 from receiver.detection.dictionary.interface import Dictionary, Step
 from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels.atoms import Atoms
+from receiver.detection.kernels.scoring import steps
 from receiver.detection.kernels.shaping import Shaper
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Extent
@@ -42,12 +43,17 @@ class Continuum(Dictionary):
         self.points = np.stack(np.meshgrid(delays, self._frequencies), axis=2).reshape(-1, 2)
 
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
+        if not len(devices):
+            return Step(places, places)
         step = scoring_step(self.derivatives(devices, places), covariance, held, bool(self.spacing.all()))
         residual = covariance.residual
         # All move at once, so each goes only as far as leaves room for the others' moves.
         damping = 1 + len(devices) * len(self.extent.spans) / (2 * residual.antennas * residual.free_rows)
-        moved = places + (step.change / damping).clip(-self.spacing / 2, self.spacing / 2)
-        change = moved.clip(self._low, self._high) - places
+        low, high = (
+            np.maximum(self._low - places, -self.spacing / 2),
+            np.minimum(self._high - places, self.spacing / 2),
+        )
+        change = np.minimum(np.maximum(step.change / damping, low), high)
         return Step(change, step.gain * (change != 0))
 
 
@@ -76,24 +82,9 @@ def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers, is_join
     orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue. A joint step allows for a chirp, in
     which a delay looks much like a frequency offset.
     """
-    atoms, derivatives, w = shaped[0], shaped[1:], covariance.residual.w
     v, q = covariance.response[held].conj(), np.maximum(covariance.coupling.real[held, held], 1e-30)[:, None]
-    p = (v.real**2 + v.imag**2).sum(axis=1, keepdims=True)
-    pull = ((v @ w.T - p / q * covariance.solved()[held]) / q).astype(np.complex64)
-    slope = _real_products(derivatives, pull)
-    along = np.einsum("akr,kr->ka", derivatives, atoms.conj()) / np.sqrt(_real_products(shaped[:1], atoms))
-    across = np.maximum(_real_products(derivatives, derivatives) - np.abs(along) ** 2, 1e-30)
-    shared = _real_products(shaped[1:2], shaped[2]) - (along[:, :1] * along[:, 1:].conj()).real
-    curvature = np.maximum(covariance.power[held, None] * across * covariance.residual.mean_inverse, 1e-30)
-    alone, coupling = (
-        slope / np.sqrt(curvature),
-        (shared / np.sqrt(across.prod(axis=1, keepdims=True))).clip(-0.9, 0.9),
-    )
-    coupling *= is_joint
-    change = (alone - coupling * alone[:, ::-1]) / ((1 - coupling**2) * np.sqrt(curvature))
-    return Step(change, alone**2 * (1 - 1 / covariance.ratio[held, None].clip(1)))
-
-
-def _real_products(x: Matrix, y: Matrix) -> Reals:
-    """Re(xᴴy) along the rows, as (devices, axes)."""
-    return np.asarray(np.einsum("...r,...r->...", x.view(np.float32), y.view(np.float32)).T, float)
+    p, power = (v.real**2 + v.imag**2).sum(axis=1, keepdims=True), covariance.power[held, None]
+    pull = (v / q) @ covariance.residual.w.T - covariance.solved(held, p / q**2)
+    change, gain = steps(shaped, pull.astype(np.complex64, copy=False), is_joint)
+    curvature = np.maximum(power * covariance.residual.mean_inverse, 1e-30)
+    return Step(change / curvature, gain / curvature * (1 - 1 / np.maximum(covariance.ratio[held, None], 1)))

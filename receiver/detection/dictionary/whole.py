@@ -28,7 +28,7 @@ class WholeDelays(Dictionary):
         return Shaper(self._cell, devices)(np.arange(len(devices)), places, True)
 
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
-        return Step(np.zeros_like(places), np.zeros_like(places))
+        return Step(*np.zeros((2, len(devices), 2)))
 
 
 def delayed_preambles(cell: Cell) -> Matrix:

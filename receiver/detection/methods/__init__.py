@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from receiver.cell.tables import METHOD_ENTRY_POINTS
 from receiver.detection.methods import bayes
-from receiver.detection.methods.descents import complete, paper
+from receiver.detection.methods.descents import complete, fast_bcd, paper
 from receiver.detection.methods.own import OwnMethod, run_own
 from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Task
@@ -23,7 +23,7 @@ class Method(NamedTuple):
 
 
 _METHODS = {
-    "fast-bcd": Method(search, complete),
+    "fast-bcd": Method(fast_bcd, complete),
     "bcd": Method(partial(paper, one_delay=True), most_cleanings=0),  # these two stay the paper's
     "cde": Method(partial(paper, one_delay=False), most_cleanings=0),
     "bayes": Method(bayes.bayes),

@@ -12,6 +12,8 @@ from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
 
+_ONE_SOURCE = 0.5  # the residual's excess, from which the block is better cleaned first
+
 
 def paper(task: Task, one_delay: bool) -> Fit:
     """BCD, or without `one_delay` CD-E. Where they need the noise power or places, a search finds those."""
@@ -21,11 +23,20 @@ def paper(task: Task, one_delay: bool) -> Fit:
     return _descend(task, found.noise, found, one_delay, False)
 
 
+def fast_bcd(task: Task) -> Fit:
+    """The search. Where the rule needs every power and the noise is known, one round of it starts the descent."""
+    if task.cell.detector.threshold is not None and task.noise_power and task.dictionary.is_finite:
+        found = search(task, most_rounds=1)
+        if found.residual.excess < _ONE_SOURCE:
+            return _descend(task, task.noise_power, found, True, True)
+    return search(task)
+
+
 def complete(task: Task, found: Fit) -> Fit:
     """The end of `fast-bcd`. Maximum likelihood gives a trace of power to half of the silent devices, which a
     search leaves out. That is done now if the block is crowded or the rule looks at powers, else when γ is read.
     """
-    if not task.dictionary.is_finite:
+    if found.law != "search" or not task.dictionary.is_finite:
         return found
     if found.is_crowded and not task.noise_power:
         # Much of the crowd has passed for noise. Take that as it would be if the cell were full of nominal devices.

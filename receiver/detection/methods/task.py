@@ -32,6 +32,7 @@ class Task(NamedTuple):
     dictionary: Dictionary
     observation: Observation
     noise_power: float | None  # per symbol, in the stream's units. None where it is to be estimated
+    earlier: "Fit | None" = None  # of the same block before its last cleaning, from which a method may start
 
     @property
     def nominal_snr(self) -> Reals:

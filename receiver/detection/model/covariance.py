@@ -60,13 +60,15 @@ class Covariance(NamedTuple):
         along, power = self.atoms.conj() @ columns, self.power[:, None]
         return np.asarray(columns - self.atoms.T @ (power * (along - self.coupling @ (power * along))))
 
-    def solved(self) -> Matrix:
-        """Σ⁻¹aₖ of each atom, (K, rows), from Σ⁻¹A = A(I - ΓQ)."""
-        mixing = self.coupling.T * -self.power.astype(self.coupling.real.dtype)
-        mixing.flat[:: len(mixing) + 1] += 1
+    def solved(self, terms: Integers, scales: Reals) -> Matrix:
+        """Σ⁻¹a of these terms' atoms, each times its row of `scales`, as (terms, rows). Σ⁻¹A = A(I - ΓQ)."""
+        mixing = self.coupling.T[terms] * -self.power.astype(self.coupling.real.dtype)
+        mixing[np.arange(len(terms)), terms] += 1
+        mixing *= scales
         return np.asarray(mixing @ self.atoms)
 
     def inverse(self) -> Matrix:
         """Σ⁻¹, (rows, rows), from Σ⁻¹ = I - AΓ(Σ⁻¹A)ᴴ."""
-        weighted = self.atoms.T * self.power.astype(self.coupling.real.dtype)
-        return np.asarray(np.eye(len(weighted), dtype=weighted.dtype) - weighted @ self.solved().conj())
+        (terms,) = self.power.nonzero()
+        taken = self.atoms[terms].T @ self.solved(terms, self.power[terms, None]).conj()
+        return np.asarray(np.eye(len(taken), dtype=taken.dtype) - taken)

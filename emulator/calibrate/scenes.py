@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import count
 
 from emulator.frontend import Frontend
+from emulator.interference import Interferer
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver.cell import template
@@ -17,23 +18,30 @@ _SPREAD = [(1, 15), (2, 30), (4, 45), (4, 90), (8, 90), (16, 150)]
 _CORRELATED = [(8, 45), (8, 90), (16, 90)]
 _SEARCHED = [(1, 0), (1, 8), (2, 15), (4, 30), (4, 60), (8, 60), (8, 90), (16, 30), (16, 90), (16, 120)]
 _SMALL = [(2, 6), (4, 12), (8, 20), (32, 30)]  # of 60, with 24 symbols
+_DISTURBED = [(16, 30), (8, 45), (16, 60)]
+_FADING = [(16, 60), (4, 20)]
 
 
 def scenes() -> Iterator[Scene]:
-    """Every second one is not told the noise power."""
+    """In all but the disturbed air, every second one is not told the noise power."""
     paper, sdr = template.paper_cell(), template.parse(template.cell_text(preset="sdr"))
-    small, seeds = (
-        paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0),
-        count(_FIRST_SEED),
-    )
+    sdr = sdr.replace(noise_power=paper.noise_power, detector={"decoys": 0})
+    small = paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0)
+    moving, dc, seeds = sdr.replace(radio={"max_doppler_hz": 30.0}), Frontend(dc_db=20), count(_FIRST_SEED)
     for cell, loads, propagation, frontend in [
         (paper, _EQUAL, Propagation(), Frontend()),
         (paper, _SPREAD, Propagation(30), Frontend()),
         (paper, _CORRELATED, Propagation(correlation=0.7), Frontend()),
         (small, _SMALL, Propagation(10), Frontend()),
-        (sdr, _SEARCHED, Propagation(20), Frontend(dc_db=20)),
-        (sdr, _SEARCHED[3::2], Propagation(), Frontend(dc_db=20)),
+        (sdr, _SEARCHED, Propagation(20), dc),
+        (sdr, _SEARCHED[3::2], Propagation(), dc),
+        (moving, _FADING, Propagation(20, doppler_hz=30), dc),
     ]:
         for (antennas, active), seed in zip(loads, seeds, strict=False):
             told = cell.replace(antennas=antennas, noise_power=cell.noise_power if seed % 2 else None)
             yield Scene(told, active, seed, False, propagation, frontend)
+    # What cleaning cannot take out, so that the noise power that the receiver is told is too low.
+    for interferer in Interferer("cell", -6), Interferer("coloured", 3), Interferer("noise", -9):
+        for (antennas, active), seed in zip(_DISTURBED, seeds, strict=False):
+            cell, propagation = paper.replace(antennas=antennas), Propagation(20 * (active > 50))
+            yield Scene(cell, active, seed, False, propagation, interferers=(interferer,))

@@ -12,26 +12,55 @@ from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
 
-_PLACES = 4  # that are weighed for each device, where places are continuous
+_PLACES = 3  # that are weighed for each device, where places are continuous
+_MOST_PASSES = 4  # of weighing places and refining them
+_CLEAR = 1.0  # Σ p·(1 - p) of the devices' probabilities, under which a further pass would change little
+_STEPS = 2  # of refinement between passes
 
 
 def bayes(task: Task) -> Fit:
     """Where it needs the noise power or continuous places, a search finds those first."""
-    dictionary, seen, every = task.dictionary, task.observation, np.arange(len(task.dictionary.energy))
-    if dictionary.is_finite:
-        found = None if task.noise_power and not len(seen.fitted) else search(task)
-        noise = task.representable(task.noise_power or (found.noise if found else 0))
-        atoms, places = (
-            dictionary.screened,
-            np.broadcast_to(dictionary.points, (len(every), *dictionary.points.shape)),
-        )
-        shares = np.full(places.shape[:2], 1 / len(dictionary.points))
-    else:
-        found = search(task)
-        noise, (places, shares) = found.noise, _likely_places(task, found)
-        shaped = dictionary.atoms(every.repeat(places.shape[1]), places.reshape(-1, 2))
-        atoms = Atoms(shaped.reshape(*shares.shape, -1), 0)
-    others = found.others if found else Others(seen.fitted, np.zeros(0))
+    if not task.dictionary.is_finite:
+        return _over_places(task, search(task))
+    dictionary, fitted = task.dictionary, task.observation.fitted
+    found = None if task.noise_power and not len(fitted) else search(task)
+    places = np.broadcast_to(dictionary.points, (len(dictionary.energy), *dictionary.points.shape))
+    noise, others = (found.noise, found.others) if found else (0.0, Others(fitted, np.zeros(0)))
+    shares = np.full(places.shape[:2], 1 / len(dictionary.points))
+    return _propagate(task, task.noise_power or noise, others, dictionary.screened, places, shares)
+
+
+def _over_places(task: Task, fit: Fit) -> Fit:
+    """Weigh a few places of each device. While many devices are in doubt, refine the likeliest and weigh again."""
+    for passes in range(1, _MOST_PASSES + 1):
+        places, shares = _likely_places(task, fit)
+        shaped = task.dictionary.atoms(np.arange(len(places)).repeat(places.shape[1]), places.reshape(-1, 2))
+        fit = _propagate(task, fit.noise, fit.others, Atoms(shaped.reshape(*shares.shape, -1), 0), places, shares)
+        chance = np.asarray(fit.probability)
+        if chance @ (1 - chance) < _CLEAR or passes == _MOST_PASSES:
+            break
+        fit = _refined(task, fit, chance)
+    # Each pass has chosen its places by the same samples that then weigh them, so the odds are tempered.
+    active, silent = (each.clip(0) ** passes**-0.5 for each in (chance, 1 - chance))
+    return fit._replace(probability=active / (active + silent), refinements=passes - 1)
+
+
+def _refined(task: Task, fit: Fit, chance: Reals) -> Fit:
+    """Better places and noise power, under the Σ in which each device has its expected power."""
+    held, places, ratio = np.flatnonzero((chance > 0.02) & (fit.power > 0)), fit.places.copy(), fit.ratio.copy()
+    noise = max(fit.noise * max(fit.residual.noise_scale, 0.3), task.representable(task.noise_power or 0))
+    fit = fit._replace(power=fit.power * chance, places=places, noise=noise)
+    covariance = task.covariance(fit, held)
+    own = np.arange(len(covariance.power) - len(held), len(covariance.power))
+    for _ in range(_STEPS):
+        places[held] += task.dictionary.refine(held, places[held], covariance, own).change
+        covariance = task.covariance(fit, held)
+    ratio[held] = covariance.ratio[own]
+    return fit._replace(ratio=ratio, residual=covariance.residual)
+
+
+def _propagate(task: Task, noise: float, others: Others, atoms: Atoms, places: Reals, shares: Reals) -> Fit:
+    seen, noise = task.observation, task.representable(noise)
     terms = task.background(noise, others)
     background: Matrix = (
         (terms.atoms.T * terms.power) @ terms.atoms.conj() if len(terms.power) else np.zeros((0, 0))
@@ -41,10 +70,9 @@ def bayes(task: Task) -> Fit:
         propagate, seen.energy / noise, [seen.factor / math.sqrt(noise), background], seen.antennas, nominal, shares
     )
     residual, unsettled = Residual.under(inverse, w, seen.antennas), iterations / MAX_ITERATIONS
-    fit = Fit(
-        power * noise, places[every, best], ratio, residual, noise, partial(np.matmul, inverse), others, "bayes"
-    )
-    return fit._replace(unsettled=unsettled, is_crowded=unsettled == 1, probability=probability)
+    places, solve = places[np.arange(len(best)), best], partial(np.matmul, inverse)
+    fit = Fit(power * noise, places, ratio, residual, noise, solve, others, "bayes", unsettled)
+    return fit._replace(is_crowded=unsettled == 1, probability=probability)
 
 
 def _likely_places(task: Task, found: Fit) -> tuple[Reals, Reals]:

@@ -63,7 +63,8 @@ class Search:
             is_steady = abs(math.log(scale)) < 0.1 + 1 / math.sqrt(null.antennas * null.free_rows)
             is_crowded = rounds > 1 and self._is_crowded(null, is_steady)
             to_gain = covariance.gained + others_gain + 0.3 * np.vdot(step.gain, roster["pace"][self._held])
-            if (is_steady and to_gain < tolerance and not is_waiting) or is_crowded or rounds == most_rounds:
+            is_done = is_steady and to_gain < tolerance and not is_waiting
+            if is_done or is_crowded or rounds == most_rounds:
                 break
 
             # Once the noise has settled, most of those that enter are silent, and they start with no power.
@@ -105,10 +106,12 @@ class Search:
         return null, bars[best], is_waiting or (best > 0 and not len(self._held))
 
     def _noise_step(self, null: Residual) -> float:
-        """The factor for the next round. Unless one signal dominates, it overshoots to save rounds."""
+        """The factor for the next round. Unless one signal dominates, it overshoots to save rounds: the more so
+        where the noise power is known, and no places need those rounds to settle.
+        """
         scale = null.noise_scale
         if null.antennas > 4 * (1 + null.excess):
-            scale *= 0.35 if self._task.noise_power else 0.6 if scale < 0.7 else 1
+            scale *= 0.35 if self._task.noise_power and self._dictionary.is_finite else 0.6 if scale < 0.7 else 1
         return max(scale, 0.15, self._least_noise / self._noise)
 
     def _is_crowded(self, null: Residual, is_steady: bool) -> bool:

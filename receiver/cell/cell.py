@@ -21,7 +21,8 @@ from receiver.cell.prach import Prach
 from receiver.cell.preambles import check, decoys_like, derive, read
 from receiver.cell.tables import (
     DENSE_METHODS,
-    MAX_CYCLIC_ROWS,
+    MAX_DELAY,
+    MAX_DENSE_ROWS,
     MAX_DEVICES,
     MAX_NUMBERS,
     MAX_ROWS,
@@ -51,7 +52,7 @@ class Settings(Table):
     """A cell file's keys. `preambles` is None where they do not come from a seed."""
 
     antennas: Annotated[int, Field(ge=1, le=65536)]
-    max_delay: Annotated[int, Field(ge=0, le=4096)]
+    max_delay: Annotated[int, Field(ge=0, le=MAX_DELAY)]
     edge_snr_db: Annotated[float, Field(ge=-100, le=100)]
     noise_power: Positive | None = None
     preambles: Recipe | None
@@ -339,15 +340,15 @@ def _check_size(settings: Settings, cycle: Cycle, devices: int, length: int) -> 
     variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length * cycle.repetitions, 1)
     if cycle.cyclic and settings.max_delay > length:
         raise UserError(f"max_delay must be at most the length, {length}: a cyclic preamble's delays wrap there")
-    if cycle.cyclic and rows > MAX_ROWS and (method := settings.detector.method) in DENSE_METHODS:
+    if rows > MAX_DENSE_ROWS and (method := settings.detector.method) in DENSE_METHODS:
         raise UserError(
-            f"the method {method} takes blocks of at most {MAX_ROWS:,} symbols, not {rows:,}: use fast-bcd"
+            f"the method {method} takes blocks of at most {MAX_DENSE_ROWS:,} symbols, not {rows:,}: use fast-bcd"
         )
     block = "repetitions times length" if cycle.cyclic else "length + max_delay"
     searched = devices * variants * (length if cycle.cyclic else rows)
     for what, size, most in [
         ("the devices", devices, MAX_DEVICES),
-        (block, rows, MAX_CYCLIC_ROWS if cycle.cyclic else MAX_ROWS),
+        (block, rows, MAX_ROWS),
         (f"devices times ({block})", devices * rows, MAX_NUMBERS),
         ("the symbols of all preambles at every frequency searched", searched, MAX_NUMBERS),
         ("a block's samples times the antennas", rows * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),

@@ -17,8 +17,9 @@ MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
 MAX_DEVICES = 10**6
 _MAX_DECOYS = 10_000
-MAX_ROWS = 4096  # symbols in a block
-MAX_CYCLIC_ROWS = 2**17  # and in one of cyclic preambles, for which nothing is (rows, rows)
+MAX_DELAY = 4096
+MAX_ROWS = 2**17  # symbols in a block
+MAX_DENSE_ROWS = 4096  # and in one for which something is (rows, rows)
 MAX_NUMBERS = 10**8  # in any one array that a cell needs
 
 
@@ -32,7 +33,7 @@ class Cycle(Table):
     """The keys of `[preambles]` that say how they are sent, wherever they come from."""
 
     cyclic: bool = False
-    repetitions: Annotated[int, Field(ge=1, le=MAX_CYCLIC_ROWS)] = 1
+    repetitions: Annotated[int, Field(ge=1, le=MAX_ROWS)] = 1
 
     @model_validator(mode="after")
     def _repeats_only_if_cyclic(self) -> Self:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 from pydantic_core import from_json
 
 from receiver.cell import Cell
-from receiver.cell.tables import MAX_DEVICES, MAX_ROWS
+from receiver.cell.tables import MAX_DELAY, MAX_DEVICES
 from receiver.framing import Block, Lost
 from receiver.wire.envelope import MAX_DB, VERSION, MalformedError, field, number, unpack, versioned
 
@@ -159,7 +159,7 @@ def _checked(fields: dict[str, Any]) -> Report:
         ):
             raise MalformedError("it names a device twice, or one that no cell has")
         for detection in detections:
-            number(detection, "delay", 2 * MAX_ROWS)
+            number(detection, "delay", 2 * MAX_DELAY)
             if "snr_db" in detection:
                 number(detection, "snr_db", MAX_DB)
     return cast(Report, fields)

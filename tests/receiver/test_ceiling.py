@@ -2,30 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 
 from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
-from emulator.scoring import count_errors, rates
 from receiver import Detector
 from receiver.detection.methods import bayes
 from receiver.detection.model.residual import Extent
 from tests.outside import shared
+from tests.scores import holds, score
 
 NEW_METHODS = ["fast-bcd", "bayes"]
-
-
-def score(scene, blocks, cell=None, **options):
-    detector, errors = Detector(cell or scene.cell, **options), []
-    for block, truth in map(scene.draw, range(blocks)):
-        found = detector.detect(block)
-        errors.append(count_errors(truth, found.devices, found.delays, scene.cell.devices))
-    return rates(errors)
-
-
-def holds(false_alarm, ceiling):
-    """A rate at the ceiling would fail this one time in 1,000."""
-    return false_alarm.errors <= stats.poisson.ppf(0.999, ceiling * false_alarm.trials)
 
 
 @pytest.mark.parametrize("antennas", [1, 4, 16, 1024])
@@ -43,8 +30,7 @@ def test_with_independent_antennas_the_line_is_a_gamma_quantile(antennas, rate):
 )
 def test_the_ceiling_holds(paper_cell, method, noise_power, antennas, active, spread_db, most_missed):
     scene = Scene(paper_cell.replace(antennas=antennas), active, 21, propagation=Propagation(spread_db))
-    cell = scene.cell.replace(noise_power=noise_power)
-    miss, false_alarm = score(scene, 30, cell, method=method, false_alarm=1e-2)
+    miss, false_alarm, _ = score(scene.told(noise_power=noise_power), 30, method=method, false_alarm=1e-2)
     assert holds(false_alarm, 1e-2)
     assert miss.errors <= most_missed * miss.trials
 
@@ -58,7 +44,7 @@ def test_the_ceiling_holds_on_measured_channels(paper_cell, method):
         21,
         propagation=Propagation(channels=Channels.load(shared("radio/measured/techtile_920MHz_42ant.npz"))),
     )
-    miss, false_alarm = score(scene, 100, method=method)
+    miss, false_alarm, _ = score(scene, 100, method=method)
     assert holds(false_alarm, 1e-3)
     assert miss.errors <= 2
 
@@ -67,7 +53,7 @@ def test_the_ceiling_holds_on_measured_channels(paper_cell, method):
 @pytest.mark.parametrize(("method", "most"), [("fast-bcd", 0.075), ("bayes", 0.035)])
 def test_the_default_ceiling_wastes_little(paper_cell, method, most):
     """300 blocks at 8 antennas. The 95% interval must reach down to the target."""
-    miss, false_alarm = score(Scene(paper_cell.replace(antennas=8), 90, 22), 300, method=method)
+    miss, false_alarm, _ = score(Scene(paper_cell.replace(antennas=8), 90, 22), 300, method=method)
     assert holds(false_alarm, 1e-3)
     assert miss.low <= most
 
@@ -77,9 +63,7 @@ def test_the_default_ceiling_wastes_little(paper_cell, method, most):
 @pytest.mark.parametrize("noise_power", [4.074, None])
 def test_a_quiet_cell_shows_almost_no_phantoms(paper_cell, method, noise_power):
     """At the ceiling itself, 300 blocks would show 59."""
-    miss, false_alarm = score(
-        Scene(paper_cell, 2, 23), 300, paper_cell.replace(noise_power=noise_power), method=method
-    )
+    miss, false_alarm, _ = score(Scene(paper_cell, 2, 23).told(noise_power=noise_power), 300, method=method)
     assert miss.errors == 0
     assert false_alarm.errors <= 2
 
@@ -119,16 +103,16 @@ def test_the_noise_is_estimated_and_scale_changes_no_decision(paper_cell, method
 def test_bayes_beats_fast_bcd_outside_its_guess(paper_cell, spread_db, edge_error_db):
     """60 paired blocks at 7 antennas, in which fast-bcd misses about twice as many."""
     scene = Scene(paper_cell.replace(antennas=7), 90, 26, propagation=Propagation(spread_db))
-    cell = scene.cell.replace(edge_snr_db=-6.1 + edge_error_db)
-    assert score(scene, 60, cell, method="bayes")[0].errors < score(scene, 60, cell)[0].errors
+    told = scene.told(edge_snr_db=-6.1 + edge_error_db)
+    assert score(told, 60, method="bayes")[0].errors < score(told, 60)[0].errors
 
 
 @pytest.mark.long
 def test_known_levels_help_bayes(paper_cell):
     """40 paired blocks of a crowded cell."""
     scene = Scene(paper_cell.replace(antennas=8), 125, 27, propagation=Propagation(20))
-    told = scene.cell.replace(levels_db=scene.levels_db)
-    assert score(scene, 40, told, method="bayes")[0].errors < 0.9 * score(scene, 40, method="bayes")[0].errors
+    told = scene.told(levels_db=scene.levels_db)
+    assert score(told, 40, method="bayes")[0].errors < 0.9 * score(scene, 40, method="bayes")[0].errors
 
 
 def test_probabilities_mean_what_they_say(paper_cell):

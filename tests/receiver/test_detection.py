@@ -237,6 +237,16 @@ def test_no_block_in_any_cell_breaks_the_detector(method, kind):
         assert all(np.isfinite(each).all() for each in (found.gamma, found.scores, found.snr_db, found.noise_power))
 
 
+def test_a_long_preamble_needs_nothing_square():
+    cell = Cell({"devices": 20, "length": 30_000}, antennas=2, max_delay=2, edge_snr_db=-20)
+    block, truth = Scene(cell, 3, 0).draw(0)
+    found = Detector(cell).detect(block)
+    assert np.array_equal(found.devices, truth.devices)
+    assert np.array_equal(found.gamma[found.devices].argmax(axis=1), truth.delays)
+    with pytest.raises(ValueError, match="use fast-bcd"):
+        Detector(cell, method="bcd")
+
+
 def test_detect_is_pure_and_thread_safe(paper_cell):
     blocks = [Scene(paper_cell, 90, 4).draw(n)[0] for n in range(8)]
     copies = [block.copy() for block in blocks]

@@ -35,8 +35,8 @@ def survey(
 ) -> tuple[int, float, float]:
     """Give each untried device its screened ratio and point.
 
-    A silent device passes each of scale·bars with its chance. Returns the number of the bar over which active devices
-    most outnumber the silent; Σ(r - 1) of the held devices under `silent`; and the highest untried ratio.
+    A silent device passes each of scale·bars with its chance. Returns the number of the bar over which active
+    devices most outnumber the silent; Σ(r - 1) of the held devices under `silent`; and the highest untried ratio.
     """
     passing, taken, highest = np.zeros(len(bars)), 0.0, 0.0
     for n in range(len(roster)):
@@ -62,8 +62,8 @@ def offer(
 ) -> tuple[Integers, Reals, Reals]:
     """The device, place and power of each atom of the next sweep, in the devices' order.
 
-    Each held device takes its step, and is also offered its best point if that is not `near` and may do better. Up to
-    `room` silent devices over the bar enter at their best points, with the powers `start`.
+    Each held device takes its step, and is also offered its best point if that is not `near` and may do better.
+    Up to `room` silent devices over the bar enter at their best points, with the powers `start`.
     """
     entry = bar
     while _entering(roster, screened, entry) > room:

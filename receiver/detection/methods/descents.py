@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from receiver.arrays import Reals
+from receiver.cell.tables import MAX_DENSE_ROWS
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.descent import MAX_SWEEPS, descend
 from receiver.detection.methods.search import search
@@ -25,7 +26,7 @@ def paper(task: Task, one_delay: bool) -> Fit:
 
 def fast_bcd(task: Task) -> Fit:
     """The search. Where the rule needs every power and the noise is known, one round of it starts the descent."""
-    if task.cell.detector.threshold is not None and task.noise_power and task.dictionary.is_finite:
+    if task.cell.detector.threshold is not None and task.noise_power and _can_descend(task):
         found = search(task, most_rounds=1)
         if found.residual.excess < _ONE_SOURCE:
             return _descend(task, task.noise_power, found, True, True)
@@ -36,7 +37,7 @@ def complete(task: Task, found: Fit) -> Fit:
     """The end of `fast-bcd`. Maximum likelihood gives a trace of power to half of the silent devices, which a
     search leaves out. That is done now if the block is crowded or the rule looks at powers, else when γ is read.
     """
-    if found.law != "search" or not task.dictionary.is_finite:
+    if found.law != "search" or not _can_descend(task):
         return found
     if found.is_crowded and not task.noise_power:
         # Much of the crowd has passed for noise. Take that as it would be if the cell were full of nominal devices.
@@ -46,6 +47,10 @@ def complete(task: Task, found: Fit) -> Fit:
     if found.is_crowded or task.cell.detector.threshold is not None:
         return _descend(task, task.noise_power or found.noise, found, True, True)
     return found._replace(gamma=partial(_gamma, task, found))
+
+
+def _can_descend(task: Task) -> bool:
+    return task.dictionary.is_finite and len(task.observation.factor) <= MAX_DENSE_ROWS
 
 
 def _gamma(task: Task, found: Fit) -> Reals:

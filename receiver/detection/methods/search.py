@@ -39,7 +39,10 @@ class Search:
         self._roster, self._others = new_roster(len(task.dictionary.energy)), OtherTerms(task)
         sure, places, power = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0)
         if fit := task.earlier:
-            sure, self._noise = fit.likely(task.dictionary, 1e-4), max(min(self._noise, fit.noise), self._least_noise)
+            sure, self._noise = (
+                fit.likely(task.dictionary, 1e-4),
+                max(min(self._noise, fit.noise), self._least_noise),
+            )
             places, power = fit.places[sure], fit.power[sure]
         self._update(sure, places, power, 1.0)
         if (level := self._covariance.residual.mean) > 1.5:  # the block's power is gathered where the atoms lie
@@ -101,7 +104,9 @@ class Search:
         # Fitted places and silent devices have taken a share of the free noise.
         by_places = len(self._held) * len(extent.spans) / (2 * antennas)
         null = residual._replace(mean=residual.mean * (1 + (by_places + by_silent) / residual.free_rows))
-        is_empty = residual.free_rows > 0.9 * residual.rows and not best  # the screen's ratios are then nearly exact
+        is_empty = (
+            residual.free_rows > 0.9 * residual.rows and not best
+        )  # the screen's ratios are then nearly exact
         is_waiting = untried > (near_threshold if is_empty else bars[0]) * min(null.mean, 1)
         return null, bars[best], is_waiting or (best > 0 and not len(self._held))
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.align import fit
+from receiver.align.bursts import BurstProbe
 from receiver.align.capture import Capture
 from receiver.align.coarse import USUAL_SEARCH, Correlator, Guess
 from receiver.align.fine import FALSE_ALARM, NOTHING, Probe, Sightings
@@ -40,6 +41,8 @@ def acquire(
 
     None if there are no more detections than noise could give.
     """
+    if cell.prach:
+        return _acquire_bursts(Capture.of(cell, samples), most_frequency, on_progress)
     capture, correlator, probe = Capture.of(cell, samples), Correlator(cell), Probe(cell)
     for blocks in likely_blocks(capture):
         guess = correlator.search(capture, list(blocks * cell.period), correlator.frequencies(most_frequency))
@@ -49,6 +52,17 @@ def acquire(
             continue
         seen = _walk(capture, probe, first, guess, on_progress)
         if len(seen) >= 2 + 30 * FALSE_ALARM * cell.devices * capture.periods:
+            return _alignment(cell, seen, guess)
+    return None
+
+
+def _acquire_bursts(capture: Capture, most_frequency: float, on_progress: Progress) -> Alignment | None:
+    """Most occasions of a PRACH are empty, and other traffic is louder, so each period is searched in turn."""
+    cell, probe = capture.cell, BurstProbe(capture.cell)
+    for block in range(capture.periods):
+        on_progress(block, capture.periods)
+        guess = probe.find(capture, block, probe.correlator.frequencies(most_frequency))
+        if guess and len(seen := _walk(capture, probe, block, guess, on_progress)):
             return _alignment(cell, seen, guess)
     return None
 
@@ -74,7 +88,9 @@ def is_confirmed(capture: Capture, probe: Probe, blocks: Iterable[int], guess: G
     return any(map(len, looks))
 
 
-def _walk(capture: Capture, probe: Probe, first: int, guess: Guess, on_progress: Progress) -> Sightings:
+def _walk(
+    capture: Capture, probe: Probe | BurstProbe, first: int, guess: Guess, on_progress: Progress
+) -> Sightings:
     """Probe each block, from the guess's to both ends, and keep the window on the devices."""
     cell, parts, done = capture.cell, [NOTHING], 0
     for blocks in range(first, capture.periods), range(first - 1, -2, -1):

@@ -61,7 +61,7 @@ class Capture:
         """From this position on, tuned to a frequency in cycles a symbol. Outside the samples there is silence."""
         step, margin = self.cell.radio.samples_per_symbol, matched.margin(self.cell)
         first = math.floor(start) - margin
-        positions = np.arange(first, first + math.ceil(rows * step) + 2 * margin + 2)
+        positions = np.arange(first, first + math.ceil((self.cell.prefix + rows) * step) + 2 * margin + 2)
         is_inside = (positions >= 0) & (positions < len(self.samples))
         tuning = is_inside * np.exp(-2j * np.pi * frequency / step * (positions - first))
         window = self.samples.take(positions, axis=0, mode="clip") * tuning[:, None]

@@ -12,6 +12,7 @@ from receiver.align.coarse import USUAL_SEARCH
 from receiver.align.fine import FALSE_ALARM
 from receiver.align.mistakes import Diagnosis, Reading, diagnose
 from receiver.cell import Cell
+from receiver.cell.cell import NO_START
 from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
 from receiver.framing import Chunk
@@ -19,11 +20,11 @@ from receiver.sources import Hints
 from receiver.sources.corrections import Correction
 from receiver.sources.recordings.plausibility import DatatypeError
 
-_SURE_DETECTIONS = 20
-
 
 def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz: float | None) -> str:
     """Raises `UserError` if the recording is misread, with the setting that mends it."""
+    if cell.cycle.cyclic and not cell.prach:
+        raise UserError(f"there is nothing to align: {NO_START}")
     reading = Reading(names, cell, hints, blocks)
     with on_compile(lambda: progress.say(COMPILING)):
         try:
@@ -39,8 +40,13 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
             found = acquire(cell, capture.samples, search, update)
         skews = skew.measure(capture)
         _refuse_skew(capture, hints, skews, search)
-        if not found or found.detections < _SURE_DETECTIONS:
+        if not found or found.detections < _sure_detections(cell):
             _refuse_mistake(reading, capture, found, search)
+    if not found and cell.prach:
+        raise UserError(
+            f"no PRACH burst with clear edges is in the first {capture.periods} periods: check the format,"
+            " root_index and radio.shift_hz, record a stronger device, or raise --blocks"
+        )
     if not found:
         raise UserError(
             f"none of this cell's preambles is in the first {capture.periods} periods, and no usual mistake in"
@@ -48,6 +54,11 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
             " or raise --search-hz or --blocks"
         )
     return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), *_strangers(skews), ""])
+
+
+def _sure_detections(cell: Cell) -> int:
+    """A PRACH is seldom used, but a burst counts only if both its peak and its edges are clear."""
+    return 3 if cell.prach else 20
 
 
 def _refuse_mistake(reading: Reading, capture: Capture | None, found: Alignment | None, search: float) -> None:
@@ -99,8 +110,9 @@ def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
     cell, drift, step = capture.cell, found.drift, capture.cell.radio.samples_per_symbol
     drifts = abs(drift.value) > 4 * drift.error + 1e-7 * cell.period
     period = round(cell.period + drift.value, 6) if drifts and step > 1 else cell.period
+    trust = "Sure" if found.detections >= _sure_detections(cell) else "Likely"
     yield (
-        f"# {'Sure' if found.detections >= _SURE_DETECTIONS else 'Likely'}: {found.detections:,} detections in"
+        f"# {trust}: {found.detections:,} detections in"
         f" {found.blocks} blocks, where noise would give {FALSE_ALARM * cell.devices * capture.periods:.2g}."
         f" The correlation peak is {found.contrast:.0f} standard deviations high."
     )
@@ -124,15 +136,15 @@ def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
 
 
 def _carrier(cell: Cell, found: Alignment, symbol_rate: float | None) -> Iterator[str]:
-    scale, unit = (symbol_rate, "Hz") if symbol_rate else (cell.length, "cycles a preamble")
+    scale, unit = (symbol_rate, "Hz") if symbol_rate else (cell.duration, "cycles a preamble")
     (common, error), spread = (each * scale for each in found.frequency), found.frequency_spread * scale
-    digits = max(3 - math.floor(math.log10(scale / cell.length)), 0)
+    digits = max(3 - math.floor(math.log10(scale / cell.duration)), 0)
     yield (
         f"# Common frequency offset: {common:+.{digits}f} ± {error:.{digits}f} {unit}."
         f" Devices lie up to {spread:.{digits}f} from it."
     )
     needed = abs(common) + spread
-    if abs(common) > 4 * error + 0.05 * scale / cell.length and needed > cell.radio.max_frequency_offset * scale:
+    if abs(common) > 4 * error + 0.05 * scale / cell.duration and needed > cell.radio.max_frequency_offset * scale:
         setting = f", or set radio.shift_hz = {cell.radio.shift_hz + common:.{digits}f}" if symbol_rate else ""
         setting += f", or raise radio.max_frequency_offset_hz to {math.ceil(needed)}" if symbol_rate else ""
         yield f"# Tune the radio that much {'higher' if common > 0 else 'lower'}{setting}."

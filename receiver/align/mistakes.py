@@ -12,6 +12,7 @@ import structlog
 from scipy.signal import welch
 
 from receiver.align.acquisition import Alignment, Progress, acquire, is_confirmed, likely_blocks
+from receiver.align.bursts import BurstProbe, RootCorrelator
 from receiver.align.capture import Capture
 from receiver.align.coarse import Correlator, Guess
 from receiver.align.fine import Probe
@@ -65,8 +66,9 @@ def diagnose(reading: Reading, capture: Capture | None, search: float, on_progre
         suspects.sort(key=lambda each: not each.is_likely)
         rounds = dict.fromkeys([0.0, search])
         done, total = 0, len(rounds) * len(suspects)
+        correlator = (RootCorrelator if reading.cell.prach else Correlator)(reading.cell)
         for most_frequency in rounds:
-            promising, frequencies = [], Correlator(reading.cell).frequencies(most_frequency)
+            promising, frequencies = [], correlator.frequencies(most_frequency)
             for suspect in suspects:
                 if guess := _screen(suspect, frequencies):
                     promising.append((guess.contrast, suspect))
@@ -94,7 +96,7 @@ def _of_the_band(capture: Capture) -> Iterator[_Suspect]:
     if radio.sample_rate and radio.samples_per_symbol > 1:
         for hz in dict.fromkeys([-radio.shift_hz + 0.0, 0.0, _loudest_band_hz(capture, radio.sample_rate)]):
             if abs(hz - radio.shift_hz) > 0.05 * radio.symbol_rate:
-                shifted = partial(replace, capture, cell=capture.cell.replace(radio={"shift_hz": hz}))
+                shifted = partial(_shifted, capture, hz)
                 yield _Suspect("the cell's band lies elsewhere: set radio.shift_hz = {shift_hz:.0f}", shifted)
 
 
@@ -147,8 +149,14 @@ def _screen(suspect: _Suspect, frequencies: Sequence[float]) -> Guess | None:
     cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
     capture = replace(whole, cell=cell, samples=whole.samples[:, : cell.antennas])
     blocks = next(likely_blocks(capture, _SCREENED_LAGS))
+    if cell.prach:
+        return BurstProbe(cell).find(capture, int(blocks[0]), frequencies)
     guess = Correlator(cell).search(capture, list(blocks * cell.period), frequencies)
     return guess if guess.contrast > _PROMISING and is_confirmed(whole, Probe(whole.cell), blocks, guess) else None
+
+
+def _shifted(capture: Capture, shift_hz: float) -> Capture:
+    return replace(capture, cell=capture.cell.replace(radio={"shift_hz": shift_hz}))
 
 
 def _swapped(capture: Capture) -> Capture:

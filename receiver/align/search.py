@@ -1,11 +1,13 @@
 """Looking for devices anywhere in a period, block after block, at a cost that a live receiver can bear."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
+from receiver.align.bursts import BurstProbe, RootCorrelator
 from receiver.align.capture import Capture
 from receiver.align.coarse import USUAL_SEARCH, Correlator, Profile
 from receiver.align.fine import NOTHING, Probe, Sightings
@@ -32,17 +34,17 @@ class View(NamedTuple):
     power: float  # of the loudest part of its period
 
 
-class Search:
+class Search(ABC):
     """A period is searched if it is louder than those that were found empty, and now and then in any case.
 
     A sweep of all frequencies costs dozens of searches at one, so sweeps are rationed to one frequency a block.
     """
 
-    def __init__(self, cell: Cell) -> None:
+    reach: float  # symbols from a block within which `near` reads
+
+    def __init__(self, cell: Cell, correlator: Correlator | RootCorrelator, probe: Probe | BurstProbe) -> None:
         self._cell, self._step = cell, cell.radio.samples_per_symbol
-        self._correlator, self._probe = Correlator(cell), Probe(cell)
-        self._guard = cell.max_delay + 3  # symbols that are watched on each side of the window
-        self.reach = self._guard + cell.max_delay / 2 + 2  # symbols from a block within which `near` reads
+        self._correlator, self._probe = correlator, probe
         self._sweep_cost = len(self._correlator.frequencies(USUAL_SEARCH))
         self.restart()
 
@@ -51,25 +53,13 @@ class Search:
         self._earned_by = -math.inf  # the block by which the sweeps so far are paid for
         self._empty_powers: deque[float] = deque(maxlen=_EMPTIES)
 
+    @abstractmethod
     def near(self, view: View, track: Track) -> Sightings | None:
         """The devices at or beside the grid. None if the block looks as expected: in the window, or silent."""
-        first, profile = self._profile(view, view.start, track.frequency)
-        start, edge = view.start - first, _EDGE * self._step
-        within, beyond = profile.split(start - edge, start + self._cell.max_delay * self._step + edge)
-        if beyond > _STRAY:
-            return self._look(view, first + profile.best().start, track.frequency)
-        if within > _CLEAR:
-            return None if view.block < track.due else self._look(view, view.start, track.frequency)
-        if self._is_loud(view):  # the probe also sees devices that are too far off frequency for the correlator
-            return self._look(view, view.start, track.frequency)
-        return NOTHING if self._is_due(view) else None
 
+    @abstractmethod
     def again(self, view: View, candidate: Track) -> Sightings:
         """The devices about where a track that is not yet sure expects them."""
-        start = view.origin + candidate.position(view.block) * self._step
-        first, profile = self._profile(view, start, candidate.frequency)
-        guess = profile.best()
-        return self._look(view, first + guess.start, guess.frequency) if guess.contrast > _PROMISING else NOTHING
 
     def anywhere(self, view: View, frequency: float, is_locked: bool) -> Sightings:
         """The devices within half a period of the expected start, first of all at this frequency."""
@@ -84,11 +74,6 @@ class Search:
         if not len(seen) and view.power > 0 and (is_swept or not is_loud):  # zeros say nothing of the noise
             self._empty_powers.append(view.power)
         return seen
-
-    def _profile(self, view: View, start: float, frequency: float) -> tuple[int, Profile]:
-        """Around a block's start, and the position of its first lag."""
-        first = round(start - self._guard * self._step)
-        return first, self._correlator.profile(view.capture, [first], 2 * self._guard + 1, frequency)
 
     def _try(self, view: View, first: int, frequencies: list[float]) -> Sightings:
         guess = self._correlator.search(view.capture, [first], frequencies)
@@ -107,6 +92,60 @@ class Search:
         chance = 5 / math.sqrt(self._cell.block_length * self._cell.antennas)
         is_known = len(self._empty_powers) == _EMPTIES
         return view.power > (min(self._empty_powers) * (1 + chance) if is_known else 0)
+
+
+class PulseSearch(Search):
+    """The correlator is far cheaper than the probe, so it goes first."""
+
+    _correlator: Correlator
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell, Correlator(cell), Probe(cell))
+        self._guard = cell.max_delay + 3  # symbols that are watched on each side of the window
+        self.reach = self._guard + cell.max_delay / 2 + 2
+
+    def near(self, view: View, track: Track) -> Sightings | None:
+        first, profile = self._profile(view, view.start, track.frequency)
+        start, edge = view.start - first, _EDGE * self._step
+        within, beyond = profile.split(start - edge, start + self._cell.max_delay * self._step + edge)
+        if beyond > _STRAY:
+            return self._look(view, first + profile.best().start, track.frequency)
+        if within > _CLEAR:
+            return None if view.block < track.due else self._look(view, view.start, track.frequency)
+        if self._is_loud(view):  # the probe also sees devices that are too far off frequency for the correlator
+            return self._look(view, view.start, track.frequency)
+        return NOTHING if self._is_due(view) else None
+
+    def again(self, view: View, candidate: Track) -> Sightings:
+        start = view.origin + candidate.position(view.block) * self._step
+        first, profile = self._profile(view, start, candidate.frequency)
+        guess = profile.best()
+        return self._look(view, first + guess.start, guess.frequency) if guess.contrast > _PROMISING else NOTHING
+
+    def _profile(self, view: View, start: float, frequency: float) -> tuple[int, Profile]:
+        """Around a block's start, and the position of its first lag."""
+        first = round(start - self._guard * self._step)
+        return first, self._correlator.profile(view.capture, [first], 2 * self._guard + 1, frequency)
+
+
+class BurstSearch(Search):
+    """Of a PRACH, only the probe can tell whether it is in the window."""
+
+    def __init__(self, cell: Cell) -> None:
+        probe = BurstProbe(cell)
+        super().__init__(cell, probe.correlator, probe)
+        self.reach = probe.reach + cell.max_delay
+
+    def near(self, view: View, track: Track) -> Sightings | None:
+        seen = self._look(view, view.start, track.frequency)
+        return seen if len(seen) or self._is_due(view) else None
+
+    def again(self, view: View, candidate: Track) -> Sightings:
+        return self._look(view, view.origin + candidate.position(view.block) * self._step, candidate.frequency)
+
+
+def search_of(cell: Cell) -> Search:
+    return BurstSearch(cell) if cell.prach else PulseSearch(cell)
 
 
 def loudest_power(capture: Capture, start: float) -> float:

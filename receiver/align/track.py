@@ -101,7 +101,7 @@ class Track:
 
     def _frequency(self, seen: Sightings) -> float:
         cell, recent = self._cell, self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :]
-        most, tolerance = cell.radio.max_frequency_offset, 0.05 / cell.length
+        most, tolerance = cell.radio.max_frequency_offset, 0.05 / cell.duration
         newest = float(np.quantile(seen["frequency"], 0.5, method="nearest"))
         recent = recent[np.abs(recent - newest) < 2 * most + 6 * tolerance]  # the others are from before a retuning
         if most:

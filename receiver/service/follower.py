@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from receiver.align.capture import Capture
 from receiver.align.fine import Sightings
-from receiver.align.search import Search, View, loudest_power
+from receiver.align.search import View, loudest_power, search_of
 from receiver.align.track import Track
 from receiver.cell import Cell
 from receiver.framing import matched
@@ -37,7 +37,7 @@ class Follower(Grid):
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        self._step, self._search = cell.radio.samples_per_symbol, Search(cell)
+        self._step, self._search = cell.radio.samples_per_symbol, search_of(cell)
         self._near = math.ceil(self._search.reach * self._step) + matched.margin(cell)
         self.behind = self._far = self._near + math.ceil(cell.period / 2)
         self.lock = Lock()

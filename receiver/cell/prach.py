@@ -13,8 +13,7 @@ from receiver.cell.tables import Radio, Table
 from receiver.errors import UserError
 
 PREAMBLES = 64
-# The standard lets 1 occasion in 1,000 declare anything on noise alone. This is half of each preamble's share.
-FALSE_ALARM = 0.5e-3 / PREAMBLES
+FALSE_ALARM = 1e-3 / PREAMBLES  # the standard lets 1 occasion in 1,000 declare anything on noise alone
 _EDGE_DB = 25  # an edge device's energy over the noise, in a block and all antennas: about what fading requires
 _DELAY_SPREAD_US, _DOPPLER_HZ = 0.3, 100.0  # allowed for by default: those of the standard's fading tests
 _SPREADS_IN_A_ZONE = 24  # at least, so that the default's echoes end well short of the next preamble

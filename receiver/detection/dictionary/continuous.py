@@ -28,7 +28,7 @@ class Continuum(Dictionary):
     def __init__(self, cell: Cell) -> None:
         length, most, is_fractional = cell.duration, cell.radio.max_frequency_offset, cell.radio.fractional_delay
         self.max_delay, self.spread = cell.max_delay, Spread(cell)
-        spare = np.array([_SPARE_DELAY * is_fractional, _SPARE_CYCLES / length * (most > 0)])
+        spare = np.array([_SPARE_DELAY * is_fractional, min(_SPARE_CYCLES / length, most / 2)])
         self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
         self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])
         # An atom's phases are spread evenly over a cycle: along frequency by time, and along delay by frequency.

@@ -21,6 +21,7 @@ _TOLERANCE = 6.0  # a round that raises the log-likelihood by less is the last
 _LEAST_TOLERANCE = 0.7  # the same for each antenna: with many, no decision hangs on the last digits
 _OFFER, _KEEP = 0.6, 0.5  # of the bar's height over 1, which a device needs to be tried, and to keep its power
 _SILENT_TAIL = 1.6  # over the antennas: by how much of the highest bar silent devices reach beyond it
+_SCREENED = 0.8  # of its ratio, that a device between two of the screen's points still shows
 _FEW_FREE_ROWS = 22  # under which q differs so much between atoms that the screen must compute it
 _UNDECIDED, _HELD = 0.4, 1.15  # devices for each row, beyond which a block is crowded
 
@@ -67,6 +68,7 @@ class Search:
             is_crowded = rounds > 1 and self._is_crowded(null, is_steady)
             to_gain = covariance.gained + others_gain + 0.3 * np.vdot(step.gain, roster["pace"][self._held])
             is_done = is_steady and to_gain < tolerance and not is_waiting
+            is_done = is_done and not (rounds < 3 and self._is_in_the_balance(null, step.gain))
             if is_done or is_crowded or rounds == most_rounds:
                 break
 
@@ -119,6 +121,14 @@ class Search:
             scale *= 0.35 if self._task.noise_power and self._dictionary.is_finite else 0.6 if scale < 0.7 else 1
         return max(scale, 0.15, self._least_noise / self._noise)
 
+    def _is_in_the_balance(self, null: Residual, gain: Reals) -> bool:
+        """Whether a better place may yet take a device over the threshold."""
+        ratio, gain = self._roster["ratio"][self._held], gain.sum(axis=1)
+        if not (is_rough := gain > 0.02 * ratio).any():
+            return False
+        threshold = null.threshold(self._task.cell.detector.ceiling, self._dictionary.extent)
+        return bool((is_rough & (ratio < 1.25 * threshold) & (ratio + gain > 0.9 * threshold)).any())
+
     def _is_crowded(self, null: Residual, is_steady: bool) -> bool:
         """Until the noise has settled, more devices may yet be told from it."""
         if len(self._held) > _HELD * null.rows + 3:
@@ -166,6 +176,7 @@ def _bars(extent: Extent, antennas: int, excess: float, devices: int, ceiling: f
     """A range of chances that a silent device passes a bar, with at most 4 to pass the highest; those bars; and a
     ratio a little under the cell's threshold.
     """
-    chances = (np.geomspace(0.02, 0.8, 10) * min(1, 200 / devices)).clip(2 * ceiling)
+    chances = (np.geomspace(min(0.02, 30 * ceiling), 0.8, 10) * min(1, 200 / devices)).clip(2 * ceiling)
     bars = np.array([extent.height(each, antennas, excess) for each in chances.tolist()])
-    return chances, bars, max(extent.height(2 * ceiling, antennas, excess), bars[0])
+    unrefined = _SCREENED if extent.spans else 1
+    return chances, bars, max(unrefined * extent.height(2 * ceiling, antennas, excess), bars[0])

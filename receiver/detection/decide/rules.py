@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.arrays import Reals
+from receiver.detection.decide import diversity
 from receiver.detection.decide.threshold import Threshold
 from receiver.detection.methods.task import Fit, Task
 
@@ -27,7 +28,8 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     """Apply the cell's rule. `shift` moves the ceiling's threshold, in natural logs."""
     cell, residual, threshold = task.cell, fit.residual, Threshold.of(task, fit)
     noise, rate = task.representable(task.noise_power or fit.noise), cell.detector.ceiling
-    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate, rate * _FAR_FEWER))
+    second = diversity.SHARE * rate * bool(diversity.combined(task, fit))
+    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate - second, rate * _FAR_FEWER))
     # Where devices lie between the two thresholds, the higher one would cost misses.
     if np.count_nonzero((fit.ratio > plain) & (fit.ratio < strict)) > 3 + 2 * rate * len(fit.ratio):
         strict = plain
@@ -40,6 +42,8 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     ratio, usual = fit.ratio.clip(1e-30), min(max(low * (1 + float(half.min()) * mean_q), plain), strict)
     plain_margins, margins = np.log(ratio / plain), np.log(ratio / safe.clip(plain, strict))
     plain_margins, margins = (np.where(has_power, each, below_zero(each)) for each in (plain_margins, margins))
+    rise = (diversity.margins_of(task, fit, margins, second) - shift - plain_margins).clip(0)
+    plain_margins, margins = plain_margins + rise, margins + rise
 
     is_heard = np.count_nonzero(margins >= 0) > np.count_nonzero(margins[cell.decoys] >= 0)
     alike = min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if is_heard else _UNHEARD_EXCESS / residual.rows

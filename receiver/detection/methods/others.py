@@ -93,4 +93,5 @@ class OtherTerms:
         of_devices[positions[holders], 1 + numbers] = channels[self._first : self._first + len(holders)]
         of_devices[-1] = 0
         power = np.bincount(holders, self.power[len(self._fitted) :], len(positions)).astype(float)
-        return others._replace(spread_power=power, spread_delay=spread.mean_delay(of_devices)[positions])
+        owners = np.append(np.full(len(self._fitted), -1), holders)[has_power]
+        return Others(others.atoms, others.power, power, spread.mean_delay(of_devices)[positions], owners)

@@ -23,6 +23,7 @@ class Others(NamedTuple):
     power: Reals  # (terms,)
     spread_power: Reals | float = 0.0  # (devices,): what each device's components add to its power
     spread_delay: Reals | float = 0.0  # (devices,): from each device's place to its power-weighted mean delay
+    holders: Integers | int = -1  # (terms,): the device whose component each is, or -1
 
 
 class Task(NamedTuple):

@@ -143,6 +143,12 @@ class BurstSearch(Search):
     def again(self, view: View, candidate: Track) -> Sightings:
         return self._look(view, view.origin + candidate.position(view.block) * self._step, candidate.frequency)
 
+    def _try(self, view: View, first: int, frequencies: list[float]) -> Sightings:
+        """The probe reaches into the neighbouring periods, but a burst counts only in its own."""
+        seen = super()._try(view, first, frequencies)
+        starts = view.origin + seen["position"] * self._step - first
+        return seen if len(seen) and 0 <= starts.mean() < self._cell.period else NOTHING
+
 
 def search_of(cell: Cell) -> Search:
     return BurstSearch(cell) if cell.prach else PulseSearch(cell)

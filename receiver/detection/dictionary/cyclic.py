@@ -23,10 +23,11 @@ class CyclicDelays(Continuum):
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self._length = length = cell.length
-        self._rms = cell.radio.delay_spread
+        self._rms, self._rows = cell.radio.delay_spread, cell.block_length
         if cell.radio.fractional_delay and cell.max_delay >= length - 1:
             self._low[0], self._high[0] = -np.inf, np.inf
         self._roots = roots = roots_of(cell.preambles)
+        self._slips = _slips(roots.sequences)
         self._repeater = Repeater(roots.sequences, cell.radio.rolloff, cell.duration)
 
         count, parts = len(roots.sequences), len(self._parts)
@@ -75,12 +76,21 @@ class CyclicDelays(Continuum):
         )
 
     def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
-        """A path beyond the end of one preamble's window is the very waveform of the next shift of its root."""
-        roots, at = self._roots.of[devices], self._roots.shifts[devices] + places[:, 0]
-        after = (at[:, None] - at + self._length / 2) % self._length - self._length / 2
-        unresolved = after - after.clip(-1, 1)
-        share = np.minimum(_LOUDEST_ECHO * delay_profile(unresolved, self._rms), 1)
-        return np.asarray(((roots[:, None] == roots) & (power[:, None] < share * power)).any(axis=1))
+        """A path beyond the end of one preamble's window is the very waveform of the next shift of its root. So is
+        the part of a chirp that motion has moved by a whole subcarrier.
+        """
+        if len(set((roots := self._roots.of[devices]).tolist())) == len(devices):
+            return np.zeros(len(devices), bool)
+        length, at, subcarriers = (
+            self._length,
+            self._roots.shifts[devices] + places[:, 0],
+            np.arange(-1, 2)[:, None, None],
+        )
+        after = (at[:, None] - at + subcarriers * self._slips[roots] + length / 2) % length - length / 2
+        share = np.minimum(_LOUDEST_ECHO * delay_profile(after - after.clip(-1, 1), self._rms), 1)
+        cycles = (places[:, 1, None] - places[:, 1] - subcarriers[::2] / length) * self._rows
+        share[::2] *= (self._slips[roots] > 0) / np.maximum(_LOUDEST_ECHO * cycles**4, 1)
+        return np.asarray(((roots[:, None] == roots) & (power[:, None] < share * power)).any(axis=(0, 2)))
 
     def energies(self, w: Matrix) -> Reals:
         (devices, *window), length = self._windows.shape, self._length
@@ -98,3 +108,10 @@ class CyclicDelays(Continuum):
     def forms(self, inverse: Matrix) -> Reals:
         values, vectors = np.linalg.eigh(inverse)
         return self.energies(vectors * np.sqrt(values.clip(0)))
+
+
+def _slips(sequences: Matrix) -> Integers:
+    """The delay that each looks to have gained if it is one subcarrier higher. It is 0 unless it is a chirp."""
+    spectra = np.fft.fft(sequences)
+    overlaps = np.abs(np.fft.ifft(np.roll(spectra, 1, axis=1) * spectra.conj()))
+    return np.asarray(overlaps.argmax(axis=1) * (overlaps.max(axis=1) > 0.9 * (np.abs(sequences) ** 2).sum(axis=1)))

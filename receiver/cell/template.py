@@ -77,7 +77,8 @@ max_frequency_offset_hz = 400.0  # the most that a device's carrier is off, eith
 # remove_dc = false  # true for a direct-conversion radio
 
 [detector]
-# false_alarm = 1.56e-5  # a ceiling for each preamble: noise alone declares something in under 0.1% of occasions
+decoys = 4  # preambles that no device has. They measure the false alarms, and steer them to the rate set
+false_alarm = 7.8e-6  # for each preamble: noise then declares something in 0.05% of occasions, half the limit
 """
 
 # What each preset sets, of the keys that the template leaves commented out.

@@ -1,11 +1,13 @@
 """The dictionary of preambles that repeat, or have a cyclic prefix, so that a delay is a cyclic shift."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
-from receiver.cell.roots import roots_of
+from receiver.cell.roots import Roots, roots_of
 from receiver.detection.dictionary.continuous import Continuum
 from receiver.detection.dictionary.correlation import Correlation
 from receiver.detection.dictionary.spread import delay_profile
@@ -15,6 +17,23 @@ from receiver.detection.model.covariance import Covariance
 _LOUDEST_ECHO = 10  # over the delay profile, since each path fades on its own
 _LEAST_FILLED = 0.25  # of the most, that the atoms have of a pattern across the repetitions for it to count
 _AT_ONCE = 2**14  # folded samples, of all the frequencies that are screened together
+
+
+class _Bank(NamedTuple):
+    """The correlation with some devices' roots."""
+
+    devices: Integers
+    correlation: Correlation
+    windows: Integers  # (devices, parts of a symbol, delays): where each one's points lie in its flattened result
+
+    @classmethod
+    def of(cls, devices: Integers, roots: Roots, by_root: Matrix, max_delay: int) -> "_Bank":
+        """`by_root` is (roots, parts of a symbol, length)."""
+        (used, numbers), (_, parts, length) = np.unique(roots.of[devices], return_inverse=True), by_root.shape
+        lags = (roots.shifts[devices, None, None] + np.arange(max_delay + 1)) % length
+        correlation = Correlation(by_root[used].reshape(-1, length), int(lags.max()) + 1)
+        windows = (numbers[:, None, None] * parts + np.arange(parts)[:, None]) * correlation.delays + lags
+        return cls(devices, correlation, windows)
 
 
 class CyclicDelays(Continuum):
@@ -35,10 +54,10 @@ class CyclicDelays(Continuum):
         shaped = self._repeater(np.arange(count).repeat(parts), places, False)[0]
         self.energy = (np.abs(shaped.astype(complex)) ** 2).reshape(count, -1).sum(axis=1)[roots.of] / parts
 
-        lags = (roots.shifts[:, None, None] + np.arange(cell.max_delay + 1)) % length
-        self._lags = int(lags.max()) + 1
-        self._correlation = Correlation(shaped[:, :length], self._lags)
-        self._windows = (roots.of[:, None, None] * parts + np.arange(parts)[:, None]) * self._lags + lags
+        by_root = shaped[:, :length].reshape(count, parts, length)
+        is_shared = np.bincount(roots.of)[roots.of] > 1  # such a root is searched at every shift, and no other is
+        groups = [np.flatnonzero(each) for each in (is_shared, ~is_shared) if each.any()]
+        self._banks = [_Bank.of(devices, roots, by_root, cell.max_delay) for devices in groups]
         # A tuning is the product of one across the repetitions and one within a repetition.
         turns = -2j * np.pi * self._frequencies[:, None]
         self._across = np.exp(turns * length * np.arange(cell.cycle.repetitions)).astype(np.complex64)
@@ -93,17 +112,20 @@ class CyclicDelays(Continuum):
         return np.asarray(((roots[:, None] == roots) & (power[:, None] < share * power)).any(axis=(0, 2)))
 
     def energies(self, w: Matrix) -> Reals:
-        (devices, *window), length = self._windows.shape, self._length
+        window, length = self._banks[0].windows.shape[1:], self._length
         split = w.astype(np.complex64, copy=False).reshape(-1, length, w.shape[1]).transpose(0, 2, 1)
         repetitions = split.reshape(len(split), -1)
-        out: Reals = np.empty((devices, len(self._frequencies), *window), np.float32)
+        out: Reals = np.empty((len(self.energy), len(self._frequencies), *window), np.float32)
         batch = max(_AT_ONCE // repetitions.shape[1], 1)
         for first in range(0, len(self._frequencies), batch):
             some = slice(first, first + batch)
             folded = (self._across[some] @ repetitions).reshape(-1, w.shape[1], length) * self._within[some]
-            energies = self._correlation.energies(np.concatenate([folded, folded[..., : self._lags - 1]], axis=2))
-            out[:, some] = energies.reshape(len(folded), -1).take(self._windows, axis=1).swapaxes(0, 1)
-        return out.reshape(devices, -1)
+            for devices, correlation, windows in self._banks:
+                energies = correlation.energies(
+                    np.concatenate([folded, folded[..., : correlation.delays - 1]], axis=2)
+                )
+                out[devices, some] = energies.reshape(len(folded), -1).take(windows, axis=1).swapaxes(0, 1)
+        return out.reshape(len(out), -1)
 
     def forms(self, inverse: Matrix) -> Reals:
         values, vectors = np.linalg.eigh(inverse)

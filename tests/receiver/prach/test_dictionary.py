@@ -44,16 +44,18 @@ def wide(**radio):
     return Cell({"devices": 3, "length": 300}, antennas=2, max_delay=200, edge_snr_db=0, radio=radio)
 
 
-@pytest.mark.parametrize("cell", [*CYCLIC, wide(), wide(fractional_delay=True)])
+@pytest.mark.parametrize(
+    "cell", [*CYCLIC, codes(300, 2, 300), prach_cell(0, zone=12), wide(), wide(fractional_delay=True)]
+)
 def test_the_screen_is_each_atom_against_the_block(cell):
     dictionary, rng = dictionary_of(cell), np.random.default_rng(0)
     w, points = noise(rng, cell.block_length, 2), dictionary.points
     assert cell.cycle.cyclic or is_cheaper(cell.length, cell.max_delay + 1, 2)
-    atoms = dictionary.atoms(np.full(len(points), 2), points).conj()
+    atoms = dictionary.atoms(np.full(len(points), cell.devices - 1), points).conj()
     plain = (np.abs(atoms @ w) ** 2).sum(axis=1)
     tails = 0.1 if cell.radio.fractional_delay and not cell.cycle.cyclic else 1e-4  # which that screen leaves out
-    assert dictionary.energies(w)[2] == pytest.approx(plain, abs=tails * plain.max())
-    assert dictionary.forms(w @ w.conj().T)[2] == pytest.approx(plain, abs=tails * plain.max())
+    assert dictionary.energies(w)[-1] == pytest.approx(plain, abs=tails * plain.max())
+    assert dictionary.forms(w @ w.conj().T)[-1] == pytest.approx(plain, abs=tails * plain.max())
 
 
 @pytest.mark.parametrize("method", ["fast-bcd", "bcd", "cde", "bayes", "own"])

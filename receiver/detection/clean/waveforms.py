@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell, pulse
@@ -30,13 +31,14 @@ class Peak(NamedTuple):
 
 
 def profiles(w: Matrix) -> dict[Family, Reals]:
-    """‖aᴴW‖² of a tone at each half of a cycle a block, and of an impulse in each row."""
+    """‖aᴴW‖² of a tone at about each half of a cycle a block, and of an impulse in each row."""
     rows, w = len(w), w.astype(np.complex64, copy=False)
+    size = 2 * rows if rows <= _MOST_FITTED else fft.next_fast_len(2 * rows, real=True)
     by_frequency, by_row = (
-        np.fft.fft(w, 2 * rows, axis=0).view(np.float32),
+        np.ascontiguousarray(fft.fft(w, size, axis=0)).view(np.float32),
         np.ascontiguousarray(w).view(np.float32),
     )
-    tones = np.einsum("fm,fm->f", *(np.ascontiguousarray(by_frequency),) * 2) / rows
+    tones = np.einsum("fm,fm->f", by_frequency, by_frequency) / rows
     return {"tone": tones, "impulse": np.einsum("rm,rm->r", by_row, by_row)}
 
 
@@ -76,13 +78,13 @@ def peaks(cell: Cell, residual: Residual, solve: Solve, levels: dict[Family, Rea
 
 def _suspects(levels: dict[Family, Reals], height: float) -> Iterator[tuple[Family, float]]:
     """The highest of each family, if it stands over the mean and, unlike a raised stretch, over its neighbours."""
-    rows, mean = len(levels["impulse"]), levels["impulse"].mean()
+    mean = levels["impulse"].mean()
     for family, level in sorted(levels.items(), key=lambda item: -item[1].max()):
         top, reach = int(level.argmax()), max(len(level) // _STRETCH, 4)
         if level[top] > 0.8 * height * mean:
             around = np.sort(level.take(np.arange(top - reach, top + reach + 1), mode="wrap"))
             if level[top] > height * around[reach]:
-                yield family, (top / (2 * rows) + 0.5) % 1 - 0.5 if family == "tone" else top
+                yield family, (top / len(level) + 0.5) % 1 - 0.5 if family == "tone" else top
 
 
 def _waveforms(cell: Cell, family: Family, at: Reals) -> Matrix:
@@ -122,7 +124,7 @@ def raised_stretch(cell: Cell, residual: Residual, solve: Solve, levels: dict[Fa
     """The frequencies, or else the rows, at which what is left over is far above its lower quartile."""
     rows = len(residual.w)
     width = rows // _STRETCH | 1
-    if not 4 < width <= _MOST_FITTED // _STRETCH:
+    if width <= 4 or rows > _MOST_FITTED:
         return None
     deviation = math.sqrt((1 + residual.excess) / (residual.antennas * width))  # of an average, in natural logs
 

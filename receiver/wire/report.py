@@ -30,7 +30,7 @@ class Detection(TypedDict):
 
 
 class Report(TypedDict):
-    """docs/messages.md gives the meaning of each key."""
+    """docs/reports.md gives the meaning of each key."""
 
     v: int
     stream: str

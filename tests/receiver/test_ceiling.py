@@ -1,4 +1,4 @@
-"""The false-alarm ceiling, the noise estimate and `bayes`. docs/false-alarms.md has the long runs."""
+"""The false-alarm ceiling, the noise estimate and `bayes`. docs/results.md has the long runs."""
 
 import numpy as np
 import pytest

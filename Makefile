@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: live test test-long lint lock fuzz soak drift
+.PHONY: live test test-long lint lock fuzz soak drift steer reliability
 
 live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
@@ -18,8 +18,8 @@ fuzz: .venv/.dev
 soak: .venv/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
-drift: .venv/.dev
-	$(BIN)/python -m tests.drift $(ARGS)
+drift steer reliability: .venv/.dev
+	$(BIN)/python -m tests.$@ $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -7,10 +7,10 @@ import numpy as np
 
 from receiver.arrays import Reals
 
-_STEP = 0.003  # of the shift, in natural logs, for each decoy that passes beyond the setting's share
+_STEP = 0.0005  # of the shift, in natural logs, for each decoy that passes beyond the setting's share
 _MOST = 3.0  # of the pooled estimate, either way
-_EVERY = 8  # blocks, between estimates
-_LEAST_POOLED, _MOST_POOLED = 600, 30_000  # margins
+_EVERY = 4  # blocks, between estimates
+_LEAST_POOLED, _MOST_POOLED = 320, 30_000  # margins
 _RECENT = 320  # margins, which are compared with the pool to see whether the air has changed
 _CHANGED = 4.5  # standard deviations
 
@@ -42,9 +42,9 @@ class Steering:
     def _pool_anew(self, recent_blocks: int) -> None:
         pooled = np.array(self._pool)
         has_changed = len(pooled) >= 3 * recent_blocks and _differ(pooled[:-recent_blocks], pooled[-recent_blocks:])
-        if has_changed:
+        if has_changed:  # at some time among the recent blocks, so only later ones are pooled
             pooled = pooled[-recent_blocks:]
-            self._pool = deque(pooled)
+            self._pool.clear()
         if has_changed or pooled.size >= _LEAST_POOLED:
             self._estimate = min(max(_quantile(pooled.ravel(), self._rate), -_MOST), _MOST)
 

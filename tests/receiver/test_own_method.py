@@ -6,6 +6,7 @@ import pytest
 from emulator.frontend import Frontend
 from emulator.scene import Scene
 from receiver import Cell, Detector
+from tests.scores import holds, score
 
 MATCHED = """
 import numpy as np
@@ -37,6 +38,16 @@ def test_a_function_finds_devices_under_the_cells_rule(paper_cell, matched, is_o
     assert np.array_equal(found.devices, truth.devices)
     assert np.allclose(found.delays, truth.delays, atol=0.1)
     assert np.isfinite(found.margins).all()
+
+
+def test_a_plain_matched_filter_which_overrates_every_power_still_finds_devices(paper_cell):
+    def plain(problem):
+        heard = np.mean(np.abs(problem.atoms.conj() @ problem.samples) ** 2, axis=2) / 100
+        return (heard - problem.noise_power).clip(0) / 100
+
+    miss, false_alarm, _ = score(Scene(paper_cell, 20, 1), 10, method=plain)
+    assert miss.value < 0.5
+    assert holds(false_alarm, 1e-3)
 
 
 def test_only_a_device_to_which_it_gives_power_is_declared(cell):

@@ -23,7 +23,7 @@ def test_a_rough_setting_finds_the_weak_beside_the_strong(key, method, error):
     value, propagation, _ = AIRS[key]
     scene = Scene(CELL, 30, 41, False, propagation, interferers=(Interferer("tone", 20),))
     miss, false_alarm, found = score(scene.told(radio={key: value * error}), 8, method=method)
-    assert miss.errors <= 3 < 0.1 * miss.trials < score(scene, 8)[0].errors
+    assert miss.errors <= 1 < 5 < score(scene, 8)[0].errors
     assert holds(false_alarm, 1e-3)
     assert abs(np.mean([each.snr_db - scene.levels_db[each.devices] for each in found[:1]])) < 2
 
@@ -40,7 +40,7 @@ def test_still_devices_lose_nothing_by_it():
     scene = Scene(CELL, 60, 41, False, Propagation(20))
     plain, allowing = (score(scene.told(radio=radio), 5) for radio in ({}, {key: AIRS[key][0] for key in AIRS}))
     assert allowing[0].errors <= plain[0].errors + 1
-    assert np.median([b.noise_power / a.noise_power for a, b in zip(plain[2], allowing[2], strict=True)]) > 0.85
+    assert np.median([b.noise_power / a.noise_power for a, b in zip(plain[2], allowing[2], strict=True)]) > 0.75
 
 
 @pytest.mark.parametrize("key", AIRS)

@@ -13,7 +13,9 @@ import numpy as np
 from receiver.arrays import Matrix
 
 _RANGE = 10  # in power. Beside a stronger source, a device of our own may not have been fitted yet
-_LEAST_RISE = 2.0  # of a direction's power over the others', under which it does too little harm
+_LEAST_RISE, _PLAIN_RISE = 1.5, 2.8  # of the last source's power over the next direction's
+
+_UNEQUAL = 8.0  # of the loudest antenna's residue over the quietest's
 
 OwnPart = Callable[[Matrix], Matrix]  # gives the most of a waveform that one of the cell's preambles explains
 
@@ -29,15 +31,17 @@ def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_p
     `w` and `samples` are (rows, antennas), and `span` projects onto the directions that are not yet nulled.
     """
     found: list[Direction] = []
-    remaining = round(float(span.trace().real))
+    distinct, remaining = 0, round(float(span.trace().real))
     while remaining > max(len(span) / 2, 1):
         gram = w.conj().T @ w
         # On the antennas' correlation, so that one loud antenna does not pass for a source.
         scale = np.sqrt(np.maximum(gram.diagonal().real / np.maximum(span.diagonal().real, 1e-3), 1e-300))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         chance = (1 + (math.sqrt(remaining) + 2) / math.sqrt(free_rows)) ** 2  # past Marchenko and Pastur's edge
-        if not values[-1] * (remaining - 1) > max(chance, _LEAST_RISE) * values[:-1].sum():
+        if not values[-1] * (remaining - 1) > max(chance, 2) * values[:-1].sum():
             break
+        if values[-1] < remaining / 2 and scale.max() ** 2 > _UNEQUAL * scale.min() ** 2:
+            break  # the antennas are to be made alike first
         weights = span @ (vectors[:, -1] * scale)
         weights /= np.linalg.norm(weights)
         along = float(np.linalg.norm(w @ weights) ** 2)
@@ -45,9 +49,15 @@ def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_p
         if (found and energy * _RANGE < found[0].energy) or _is_own(w @ weights, samples, weights, own_part):
             break
         found.append(Direction(weights, max(energy, 1e-3 * along)))
+        in_block = np.linalg.norm(samples @ weights) ** 2 / np.linalg.norm(samples) ** 2
         away = np.eye(len(span)) - np.outer(weights, weights.conj())
         w, samples, span, remaining = w @ away, samples @ away, span @ away, remaining - 1
-    return found
+        # A crowd at correlated antennas has a strong direction too, but its share is no larger in what a fit leaves.
+        may_be_crowd = free_rows < 0.7 * len(w) and along < 1.5 * in_block * gram.trace().real
+        rise = max(values[-1] / max(values[-2], 1e-12), along / max(np.linalg.norm(w, 2) ** 2, 1e-300))
+        if rise > (_PLAIN_RISE if may_be_crowd else _LEAST_RISE):
+            distinct = len(found)
+    return found[:distinct]
 
 
 def own_share(rows: int) -> float:
@@ -58,8 +68,9 @@ def own_share(rows: int) -> float:
 def _is_own(left: Matrix, samples: Matrix, weights: Matrix, own_part: OwnPart) -> bool:
     """Whether what is `left` in a direction is one of our preambles, or one of our devices lies that way."""
     share = own_share(len(samples))
-    if np.linalg.norm(own_part(left)) ** 2 > share * np.linalg.norm(left) ** 2:
-        return True
+    for each in left, left * np.linspace(-1, 1, len(left)):  # a moving device leaves its preamble times a ramp
+        if np.linalg.norm(own_part(each)) ** 2 > share * np.linalg.norm(each) ** 2:
+            return True
     part = own_part(heard := samples @ weights)
     channel, is_heard = (
         part.conj() @ samples,

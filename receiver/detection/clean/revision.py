@@ -10,7 +10,7 @@ from receiver.cell import Cell
 from receiver.detection.clean import antennas
 from receiver.detection.clean.directions import OwnPart, directions
 from receiver.detection.clean.observation import Interferer, Observation
-from receiver.detection.clean.waveforms import Solve, peaks, profiles, raised_stretch
+from receiver.detection.clean.waveforms import Family, Solve, Stretch, peaks, profiles, raised_stretch
 from receiver.detection.model.residual import Residual
 
 _ALIKE = 0.1  # the residual's excess, under which no direction can stand out
@@ -27,16 +27,20 @@ class Leftover(NamedTuple):
 
 def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> Observation | None:
     """Clean further, by the cheapest cure that applies. None if there is nothing more to mend."""
-    residual = left.residual
+    residual, rows = left.residual, len(seen.samples)
     if seen.block is None or residual.mean < 0.05:  # a block with next to no noise shows only its fading
         return None
-    has_room = _LEAST_ROWS <= len(seen.samples) > 3 * len(seen.removed)
-    if has_room and (cleaner := _without_interference(cell, seen, left, own_part)):
+    cleaner = stretch = None
+    if _LEAST_ROWS <= rows > 3 * len(seen.removed):
+        levels = profiles(residual.w)
+        if not (cleaner := _without_peaks(cell, seen, left, levels)):
+            is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}
+            stretch = raised_stretch(cell, residual, left.solve, levels) if is_new else None
+            is_cheap = stretch and len(stretch.waveforms) * seen.antennas < rows  # it costs less than an antenna
+            cleaner = None if is_cheap else _nulling(seen, left, own_part)
+    if cleaner := cleaner or _balancing(seen, residual) or _fitting(seen, stretch, left.noise):
         cleaner = cleaner.cleaned()
-        return cleaner if cleaner.energy > 1e-20 * seen.energy else None  # else the block held nothing but that
-    if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(seen.residues(residual), residual.free_rows):
-        return seen._replace(gains=better_gains(seen, residual)).cleaned()
-    return None
+    return cleaner if cleaner and cleaner.energy > 1e-20 * seen.energy else None  # a block can hold nothing else
 
 
 def better_gains(seen: Observation, residual: Residual) -> Reals:
@@ -44,26 +48,37 @@ def better_gains(seen: Observation, residual: Residual) -> Reals:
     return antennas.refined(seen.gains, seen.residues(residual))
 
 
-def _without_interference(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> Observation | None:
-    residual, solve, noise = left
-    rows, levels = len(seen.samples), profiles(residual.w)
-    if found := peaks(cell, residual, solve, levels):
-        told = [Interferer(p.family, noise * p.energy / (rows if p.family == "tone" else 1), p.at) for p in found]
-        return _removing(seen, [peak.waveform for peak in found], told)
+def _balancing(seen: Observation, residual: Residual) -> Observation | None:
+    if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(seen.residues(residual), residual.free_rows):
+        return seen._replace(gains=better_gains(seen, residual))
+    return None
 
-    is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}
-    stretch = raised_stretch(cell, residual, solve, levels) if is_new else None
-    is_cheap = stretch and len(stretch.waveforms) * seen.antennas < rows  # it costs less than an antenna would
-    if residual.excess > _ALIKE and not is_cheap and (nulled := _nulling(seen, residual, noise, own_part)):
-        return nulled
+
+def _without_peaks(
+    cell: Cell, seen: Observation, left: Leftover, levels: dict[Family, Reals]
+) -> Observation | None:
+    if not (found := peaks(cell, left.residual, left.solve, levels)):
+        return None
+    rows = len(seen.samples)
+    told = [Interferer(p.family, left.noise * p.energy / (rows if p.family == "tone" else 1), p.at) for p in found]
+    return _removing(seen, [peak.waveform for peak in found], told)
+
+
+def _fitting(seen: Observation, stretch: Stretch | None, noise: float) -> Observation | None:
     if stretch is None:
         return None
-    interferer = Interferer("coloured" if stretch.family == "tone" else "burst", noise * stretch.energy / rows)
-    fitted = np.concatenate([seen.fitted, stretch.waveforms])
-    return seen._replace(fitted=fitted, interferers=(*seen.interferers, interferer))
+    told = Interferer(
+        "coloured" if stretch.family == "tone" else "burst", noise * stretch.energy / len(seen.samples)
+    )
+    return seen._replace(
+        fitted=np.concatenate([seen.fitted, stretch.waveforms]), interferers=(*seen.interferers, told)
+    )
 
 
-def _nulling(seen: Observation, residual: Residual, noise: float, own_part: OwnPart) -> Observation | None:
+def _nulling(seen: Observation, left: Leftover, own_part: OwnPart) -> Observation | None:
+    residual, _, noise = left
+    if residual.excess < _ALIKE:
+        return None
     samples, w = seen.at_antennas(seen.samples), seen.left_over(residual.w)
     span = np.eye(seen.antennas) if seen.beams is None else seen.at_antennas(seen.beams)
     if not (found := directions(w, samples, span, residual.free_rows, own_part)):

@@ -2,11 +2,13 @@
 
 import math
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from receiver.arrays import Reals
 from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent, Residual
 
@@ -37,21 +39,28 @@ class Threshold(NamedTuple):
         )
         doubtful = ratio[(ratio > likely) & (ratio < sure)]
         undecided = max(len(doubtful) - 0.03 * len(ratio), 0) / rows
-        used = math.log(rows / residual.free_rows)
         taken = math.log1p(float(doubtful.sum() / centre - len(doubtful)) / residual.free_rows)
-        signs = {
-            "always": 1.0,
-            "few_antennas": 1 / antennas,
-            "noise_estimated": float(task.noise_power is None),
-            "noise_absorbed": min(-math.log(min(residual.mean, 1)), 1),  # by the fit
-            "rows_used": used / antennas,  # by the fit
-            "undecided": taken / math.sqrt(antennas),  # what they take of the free rows' noise
-            "undecided_off_grid": taken * (not task.dictionary.is_finite),
-            "undeclared": math.log1p(float(fit.power[ratio < usual].sum()) / fit.noise) / antennas,  # their SNR
-            "correlation": math.log1p(residual.correlation(task.observation.factor)) / antennas,
-            "unsettled": fit.unsettled,
-            "per_decade": used / math.sqrt(antennas),  # of the rate under 1e-3: a fuller fit has a heavier tail
+
+        def undeclared(height: float) -> float:
+            return math.log1p(float(fit.power[ratio < height].sum()) / fit.noise)
+
+        all_signs: dict[str, Callable[[], float]] = {
+            "always": lambda: 1.0,
+            "noise_absorbed": lambda: min(-math.log(min(residual.mean, 1)), 1),  # by the fit
+            "undecided": lambda: undecided,
+            "taken": lambda: taken,  # of the free rows' noise, by undecided devices
+            "taken_off_grid": lambda: taken * (not task.dictionary.is_finite),
+            "undeclared": lambda: undeclared(usual),  # the SNR that the fit gives to devices under the threshold
+            "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
+            "unsure": lambda: undeclared(sure),  # and to those that are not plainly active
+            "correlation": lambda: math.log1p(residual.correlation(task.observation.factor)) / antennas,
+            "doubt": lambda: math.sqrt(max(_doubt(fit.probability), 0) / rows),
+            "refinements": lambda: fit.refinements,
+            "few_free_rows": lambda: 10 / (residual.free_rows * math.sqrt(antennas)),
+            # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.
+            "per_decade": lambda: math.log(rows / residual.free_rows) / math.sqrt(antennas),
         }
+        signs = {name: all_signs[name]() for name in WEIGHTS[fit.law]}
         return cls(residual, extent, fit.law, undecided + np.count_nonzero(ratio >= sure) / rows, undecided, signs)
 
     @property
@@ -59,9 +68,7 @@ class Threshold(NamedTuple):
         return max(self.residual.mean, 1.0)
 
     def signs_at(self, false_alarm: float) -> dict[str, float]:
-        """Those that this law weighs."""
-        signs = self.signs | {"per_decade": self.signs["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
-        return {name: signs[name] for name in WEIGHTS[self.law]}
+        return self.signs | {"per_decade": self.signs["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
 
     def stretch(self, false_alarm: float) -> float:
         """In natural logs."""
@@ -75,3 +82,7 @@ class Threshold(NamedTuple):
     def at(self, false_alarm: float) -> float:
         """The r that a silent device reaches with this probability."""
         return self.centre + self.height(false_alarm) * math.exp(self.stretch(false_alarm))
+
+
+def _doubt(probability: Reals | None) -> float:
+    return 0.0 if probability is None else float(probability @ (1 - probability))

@@ -66,7 +66,15 @@ def _say_not_cached() -> None:
 
 def _compile(function: Function, **options: bool) -> Any:
     common = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-    return numba.njit(**common, **options)(function)
+    compiled = numba.njit(**common, **options)(function)
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, keywords: resolve(tuple(map(_general, kinds)), keywords)
+    return compiled
+
+
+def _general(kind: Any) -> Any:
+    """The type as which one kernel passes a value to another. Else each constant and layout is compiled anew."""
+    return kind.copy(layout="A") if isinstance(kind, types.Array) and kind.ndim == 2 else types.unliteral(kind)
 
 
 def step(function: Function) -> Function:

@@ -19,7 +19,7 @@ class Method(NamedTuple):
 
     fit: Callable[[Task], Fit]
     finish: Callable[[Task, Fit], Fit] = lambda _, fit: fit
-    most_cleanings: int = 8
+    most_cleanings: int = 10
 
 
 _METHODS = {

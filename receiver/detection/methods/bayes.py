@@ -14,7 +14,7 @@ from receiver.detection.model.residual import Residual
 
 _PLACES = 3  # that are weighed for each device, where places are continuous
 _MOST_PASSES = 4  # of weighing places and refining them
-_CLEAR = 1.0  # Σ p·(1 - p) of the devices' probabilities, under which a further pass would change little
+_CLEAR = 1.0  # Σ p·(1 - p) of the devices' probabilities, under which further passes would change little
 _STEPS = 2  # of refinement between passes
 
 
@@ -31,13 +31,13 @@ def bayes(task: Task) -> Fit:
 
 
 def _over_places(task: Task, fit: Fit) -> Fit:
-    """Weigh a few places of each device. While many devices are in doubt, refine the likeliest and weigh again."""
+    """Weigh a few places of each device. If many are in doubt, refine the likeliest and weigh again, a few times."""
     for passes in range(1, _MOST_PASSES + 1):
         places, shares = _likely_places(task, fit)
         shaped = task.dictionary.atoms(np.arange(len(places)).repeat(places.shape[1]), places.reshape(-1, 2))
         fit = _propagate(task, fit.noise, fit.others, Atoms(shaped.reshape(*shares.shape, -1), 0), places, shares)
         chance = np.asarray(fit.probability)
-        if chance @ (1 - chance) < _CLEAR or passes == _MOST_PASSES:
+        if (passes == 1 and chance @ (1 - chance) < _CLEAR) or passes == _MOST_PASSES:
             break
         fit = _refined(task, fit, chance)
     # Each pass has chosen its places by the same samples that then weigh them, so the odds are tempered.
@@ -69,10 +69,10 @@ def _propagate(task: Task, noise: float, others: Others, atoms: Atoms, places: R
     iterations, best, power, ratio, probability, inverse, w = atoms.solve(
         propagate, seen.energy / noise, [seen.factor / math.sqrt(noise), background], seen.antennas, nominal, shares
     )
-    residual, unsettled = Residual.under(inverse, w, seen.antennas), iterations / MAX_ITERATIONS
+    residual = Residual.under(inverse, w, seen.antennas)
     places, solve = places[np.arange(len(best)), best], partial(np.matmul, inverse)
-    fit = Fit(power * noise, places, ratio, residual, noise, solve, others, "bayes", unsettled)
-    return fit._replace(is_crowded=unsettled == 1, probability=probability)
+    fit = Fit(power * noise, places, ratio, residual, noise, solve, others, "bayes")
+    return fit._replace(is_crowded=iterations == MAX_ITERATIONS, probability=probability)
 
 
 def _likely_places(task: Task, found: Fit) -> tuple[Reals, Reals]:

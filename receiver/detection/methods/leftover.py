@@ -5,6 +5,7 @@ import numpy as np
 from receiver.detection.clean.directions import own_share
 from receiver.detection.clean.revision import Leftover
 from receiver.detection.methods.task import Fit, Task
+from receiver.detection.model.residual import Extent
 
 _ALIKE = 0.1  # the antennas' correlation, under which the fit has absorbed no interferer
 
@@ -25,7 +26,7 @@ def leftover(task: Task, fit: Fit) -> Leftover:
     usual = (1.1 + (len(values) / len(factor)) ** 0.5) ** 2 * max(values[(len(values) - 1) // 2], 1e-9 * values[-1])
     along = np.abs(channels @ vectors) ** 2
     elsewhere = fit.ratio[held] * along[:, values <= usual].mean(axis=1) / along.mean(axis=1).clip(1e-300)
-    stands_out = elsewhere > task.dictionary.extent.height(0.1, residual.antennas, 0.0) * min(residual.mean, 1)
+    stands_out = elsewhere > Extent(1).height(0.1, residual.antennas, 0.0) * min(residual.mean, 1)
 
     heard = channels.conj() @ factor.T  # from each device's direction
     own = np.abs((atoms.conj() * heard).sum(axis=1)) ** 2 / task.dictionary.energy[held]

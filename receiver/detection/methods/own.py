@@ -1,5 +1,6 @@
 """A user's own method: a function from a `Problem` to every device's power at every delay."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -48,8 +49,12 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
 
     power = np.minimum(gamma.max(axis=1), found.noise / (LEAST_NOISE * task.dictionary.energy)).clip(0)
     fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)], law="likelihood")
-    held = np.flatnonzero(power)
-    covariance, ratio = task.covariance(fit, held), np.ones(len(power))
+    held, ratio = np.flatnonzero(power), np.ones(len(power))
+    # Only the shape of Σ is the method's: it takes the scale that fits the block best, as maximum likelihood would.
+    whitened = np.vdot(seen.factor, task.covariance(fit, held).residual.w).real / math.sqrt(fit.noise)
+    scale = task.representable(fit.noise * whitened / len(seen.factor)) / fit.noise
+    others = fit.others._replace(power=scale * fit.others.power)
+    covariance = task.covariance(fit._replace(power=scale * power, noise=scale * fit.noise, others=others), held)
     ratio[held] = covariance.ratio[len(covariance.ratio) - len(held) :]
     return fit._replace(ratio=ratio, residual=covariance.residual, solve=covariance.solve).screened(task.dictionary)
 

@@ -176,7 +176,7 @@ def _bars(extent: Extent, antennas: int, excess: float, devices: int, ceiling: f
     """A range of chances that a silent device passes a bar, with at most 4 to pass the highest; those bars; and a
     ratio a little under the cell's threshold.
     """
-    chances = (np.geomspace(min(0.02, 30 * ceiling), 0.8, 10) * min(1, 200 / devices)).clip(2 * ceiling)
+    chances = np.geomspace(min(0.02, 30 * ceiling), 0.8, 10) * min(1, 200 / devices)
     bars = np.array([extent.height(each, antennas, excess) for each in chances.tolist()])
     unrefined = _SCREENED if extent.spans else 1
     return chances, bars, max(unrefined * extent.height(2 * ceiling, antennas, excess), bars[0])

@@ -76,7 +76,6 @@ class Fit(NamedTuple):
     solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
     others: Others
     law: str  # the row of the calibration table that says how these ratios depart from the null law
-    unsettled: float = 0.0  # the share of its allowed iterations that the method used
     is_crowded: bool = False  # the method could not tell the devices apart from the noise
     refinements: int = 0  # of the places, by the method's own results
     probability: Reals | None = None  # (devices,): of being active, where the method has a prior

@@ -1,4 +1,4 @@
-"""`make reliability`: whether `sensitivity_db`, and the probabilities of `bayes` off the grid, mean what they say."""
+"""`make reliability`: whether `sensitivity_db` and the probabilities of `bayes` mean what they say."""
 
 import argparse
 from dataclasses import replace

@@ -10,13 +10,11 @@ from receiver.cell.tables import METHODS
 
 def warm(snr_db):
     cell = Cell({"devices": 30, "length": 24}, antennas=8, max_delay=2, edge_snr_db=snr_db)
-    block = Scene(cell, 12, 0).draw(0)[0]
-    for method in METHODS:
-        Detector(cell, method=method).detect(block, noise_power=10 ** (-snr_db / 10))
-    Detector(cell).detect(block)
-    Detector(cell.replace(preambles={"devices": 200})).detect(block)
-    if snr_db > 20:
-        Detector(cell.replace(radio={"fractional_delay": True})).detect(block)
+    others = [{"radio": {"fractional_delay": True}}, {"preambles": {"cyclic": True}}] * (snr_db == 0)
+    for each in cell, *(cell.replace(**keys) for keys in others):
+        block = Scene(each, 12, 0).draw(0)[0]
+        for method in METHODS:
+            Detector(each, method=method).detect(block, noise_power=10 ** (-snr_db / 10))
 
 
 if __name__ == "__main__":

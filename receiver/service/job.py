@@ -1,20 +1,18 @@
 """A worker's job: one block in, its report out."""
 
-import itertools
 import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Symptom
-from receiver.detection.kernels.jit import on_compile
 from receiver.detection.tracked import Levels, Scrutiny, TrackedDetector
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.service.clipping import clipped_antennas
+from receiver.service.warming import warm
 from receiver.wire import report
 
 _EXAMINE_ODD_EVERY, _EXAMINE_EVERY = 7, 35  # blocks
@@ -45,8 +43,7 @@ class Job:
 
     def __init__(self, cell: Cell, on_compiling: Callable[[], object] = lambda: None) -> None:
         self._detector = TrackedDetector(cell)
-        with on_compile(on_compiling):
-            self._warm()
+        warm(cell, on_compiling)
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 
     def __call__(self, block: Block, expected: Levels | None) -> Outcome:
@@ -59,22 +56,3 @@ class Job:
         if symptoms is not None:
             symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
         return Outcome(report.of_detections(cell, block, found), levels, symptoms)
-
-    def _warm(self) -> None:
-        """Every path in both precisions, on a cell small enough to take no time."""
-        cell = self._detector.cell
-        small = Cell(
-            {"devices": 80, "length": 12, "cyclic": cell.cycle.cyclic},
-            antennas=8,
-            max_delay=min(cell.max_delay, 2),
-            edge_snr_db=0,
-            noise_power=cell.noise_power and 1.0,
-            detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
-            radio={"fractional_delay": cell.radio.is_off_grid},
-        )
-        detector, rng = TrackedDetector(small), np.random.default_rng(0)
-        for active, amplitude in itertools.product((1, 40), (0, 1, 1e3)):
-            block = rng.normal(size=(small.block_length, 8)) + 0j
-            block[:12] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, 8))
-            detector.track(block, Levels(1.0), "always")
-            detector.track(block, Levels(), "never")

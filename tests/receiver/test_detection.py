@@ -16,6 +16,8 @@ from receiver.detection import delayed_preambles
 from receiver.detection.kernels import screen
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.descent import descend
+from receiver.detection.kernels.roster import new_roster, offer, settle, survey
+from receiver.detection.kernels.scoring import steps
 from receiver.detection.methods import plain
 from receiver.detection.model.covariance import Covariance
 
@@ -130,6 +132,42 @@ def test_woodburys_sweep_matches_the_papers(problem):
     assert np.allclose(fitted.inverse(), inverse, atol=5e-3)
     assert np.allclose(fitted.residual.w, inverse @ factor, atol=5e-3)
     assert fitted.residual.trace == pytest.approx(inverse.trace().real, rel=0.01, abs=1e-3)
+
+
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_the_scoring_step_matches_its_plain_twin(is_joint):
+    rng = np.random.default_rng(0)
+    shaped, pull = gaussian(rng, 15, 12).reshape(3, 5, 12), gaussian(rng, 5, 12)
+    change, gain = steps(shaped.astype(np.complex64), pull.astype(np.complex64), is_joint)
+    for n, (atom, *derivatives) in enumerate(shaped.swapaxes(0, 1)):
+        across = derivatives - np.outer(derivatives @ atom.conj(), atom) / np.vdot(atom, atom)
+        gram, slope = (across.conj() @ across.T).real, (np.conj(derivatives) @ pull[n]).real
+        assert np.allclose(
+            change[n], np.linalg.solve(gram if is_joint else np.diag(gram.diagonal()), slope), rtol=1e-3
+        )
+        assert np.allclose(gain[n], slope**2 / gram.diagonal(), rtol=1e-3)
+
+
+def test_the_rosters_kernels_match_their_plain_twins():
+    rng, roster = np.random.default_rng(0), new_roster(50)
+    devices, power = np.array([3, 3, 7, 7, 9, 20]), np.array([0, 2.0, 0, 0, 1, 3])
+    ratio, places = np.array([9.0, 5, 1, 2, 1.5, 8]), np.arange(12.0).reshape(6, 2)
+    settle(roster, devices, places, power, ratio)
+    assert np.array_equal(roster["place"][[3, 7, 9, 20]], places[[1, 3, 4, 5]])
+    assert np.array_equal(np.flatnonzero(roster["power"]), [3, 9, 20])
+
+    screened, points = 1 + rng.exponential(size=50), rng.normal(size=(50, 2))
+    chances, bars, is_held = np.array([0.02, 0.1, 0.5]), np.array([4, 2, 1.2]), roster["power"] > 0
+    passing = (np.where(is_held, roster["ratio"], screened)[:, None] > bars).sum(axis=0)
+    best = np.argmax(passing - 1.5 * chances * (50 - passing[0]) - np.sqrt(50 * chances))
+    expected = best, (5 - 1) + (1.5 - 1), np.delete(screened, devices).max()
+    assert survey(roster, screened, points, chances, bars, 1.0, 6.0) == pytest.approx(expected)
+
+    offered, at, start = offer(roster, screened, points, np.ones((3, 2)), np.full(2, 99.0), 2.0, 50, screened / 2)
+    assert np.array_equal(offered, np.flatnonzero(is_held | (screened > 2)))
+    assert np.array_equal(at, np.where(is_held[:, None], roster["place"] + 1, points)[offered])
+    assert np.array_equal(start, np.where(is_held, roster["power"], screened / 2)[offered])
+    assert len(offer(roster, screened, points, np.ones((3, 2)), np.full(2, 99.0), 2.0, 4, screened)[0]) <= 3 + 4
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -52,7 +52,7 @@ def directions(w: Matrix, samples: Matrix, span: Matrix, free_rows: float, own_p
         in_block = np.linalg.norm(samples @ weights) ** 2 / np.linalg.norm(samples) ** 2
         away = np.eye(len(span)) - np.outer(weights, weights.conj())
         w, samples, span, remaining = w @ away, samples @ away, span @ away, remaining - 1
-        # A crowd at correlated antennas has a strong direction too, but its share is no larger in what a fit leaves.
+        # A crowd at correlated antennas has a strong direction too, but no more so in what a fit leaves.
         may_be_crowd = free_rows < 0.7 * len(w) and along < 1.5 * in_block * gram.trace().real
         rise = max(values[-1] / max(values[-2], 1e-12), along / max(np.linalg.norm(w, 2) ** 2, 1e-300))
         if rise > (_PLAIN_RISE if may_be_crowd else _LEAST_RISE):

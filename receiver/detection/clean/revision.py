@@ -14,6 +14,7 @@ from receiver.detection.clean.waveforms import Family, Solve, Stretch, peaks, pr
 from receiver.detection.model.residual import Residual
 
 _ALIKE = 0.1  # the residual's excess, under which no direction can stand out
+_WHITE = 0.05  # and under which no interferer does harm, where there are antennas enough to measure it
 _LEAST_ROWS = 16  # under which a block is too short to tell interference from devices
 
 
@@ -31,7 +32,8 @@ def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> 
     if seen.block is None or residual.mean < 0.05:  # a block with next to no noise shows only its fading
         return None
     cleaner = stretch = None
-    if _LEAST_ROWS <= rows > 3 * len(seen.removed):
+    is_white = residual.antennas >= 8 and residual.excess < _WHITE
+    if _LEAST_ROWS <= rows > 3 * len(seen.removed) and not is_white:
         levels = profiles(residual.w)
         if not (cleaner := _without_peaks(cell, seen, left, levels)):
             is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}

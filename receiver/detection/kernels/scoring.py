@@ -1,6 +1,7 @@
 """Fisher scoring on an atom's delay and frequency."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,6 @@ def steps(shaped: Matrix, pull: Matrix, is_joint: bool) -> Reals:
 
 
 @inline
-def _dot(x: np.complex64, y: np.complex64) -> np.float32:
+def _dot(x: Any, y: Any) -> Any:
     """Re(conj(x)·y)."""
     return x.real * y.real + x.imag * y.imag

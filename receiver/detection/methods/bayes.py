@@ -31,7 +31,7 @@ def bayes(task: Task) -> Fit:
 
 
 def _over_places(task: Task, fit: Fit) -> Fit:
-    """Weigh a few places of each device. If many are in doubt, refine the likeliest and weigh again, a few times."""
+    """Weigh a few places of each device. If many are in doubt, refine the likeliest and weigh again."""
     for passes in range(1, _MOST_PASSES + 1):
         places, shares = _likely_places(task, fit)
         shaped = task.dictionary.atoms(np.arange(len(places)).repeat(places.shape[1]), places.reshape(-1, 2))

@@ -45,8 +45,8 @@ class OtherTerms:
         )
         self._build(strong := np.flatnonzero(is_tried.any(axis=1)), places[strong])
         tried = devices, numbers = np.nonzero(is_tried)
-        atoms = [self._built[n][c] for n, c in zip(devices.tolist(), numbers.tolist(), strict=True)]
-        atoms = np.array(atoms, np.complex64).reshape(len(devices), len(residual.w))
+        chosen = [self._built[n][c] for n, c in zip(devices.tolist(), numbers.tolist(), strict=True)]
+        atoms = np.array(chosen, np.complex64).reshape(len(devices), len(residual.w))
         old, ratio, q, own = old[tried], ratio[tried], q[tried], power[devices]
         ratio[old == 0] = (np.abs(atoms[old == 0] @ residual.w.conj()) ** 2).sum(axis=1) / (q[old == 0] * noise)
 

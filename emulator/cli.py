@@ -19,7 +19,12 @@ app = terminal.new_app("Emulate a cell, and score the receiver against the truth
 
 BlockRate = Annotated[
     float | None,
-    Option("--rate", min=0.001, metavar="BLOCKS_PER_S", help="Blocks a second.  [default: 25; off the grid, 15]"),
+    Option(
+        "--rate",
+        min=0.001,
+        metavar="BLOCKS_PER_S",
+        help="Blocks a second.  [default: 25; with fractional delays or frequency offsets, 15]",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
@@ -172,7 +177,7 @@ def sweep(
     if estimate_noise:
         base = base.told(noise_power=None)
     usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
-    points = study.grid(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
+    points = study.points_of(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
     if paper and not methods:
         points = command.applicable(points)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)

@@ -11,7 +11,8 @@ import numpy as np
 from emulator.emit import chunks
 from emulator.scene import Scene
 from receiver.errors import UserError
-from receiver.service.recorder import Recorder, annotation, start_of, write_metadata
+from receiver.service.metadata import annotation, start_of, write_metadata
+from receiver.service.recorder import Recorder
 
 
 def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, float], None]) -> Path:

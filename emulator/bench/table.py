@@ -26,12 +26,12 @@ from receiver.detection import Detector
 
 _RECORDED = 10  # times as many blocks as are timed singly
 _ROWS = {
-    "off_grid_over_plain": "Off the grid, 60 devices over 20 dB, ±0.25 cycle and DC: times as fast as plain BCD",
+    "continuous_over_plain": "Continuous search, 60 devices over 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
     "paper_over_plain": "The paper's cell: times as fast as plain BCD",
     "long_over_short": "L = 1,000 over L = 100, with 30 devices: times as long",
     "wide_over_narrow": "max_delay 100 over 4, with 30 devices: times as long",
     "cold_start_s": "From a cold cache to the first report, in seconds",
-    "two_workers_over_one": "Two workers over one, off the grid",
+    "two_workers_over_one": "Two workers over one, in that continuous search",
     "sdr_real_time_factor": "The sdr preset from a recording, with two workers: times its own sample rate",
 }
 
@@ -40,12 +40,12 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     """`step` is told of each step before it begins."""
     paper, sdr = Scene(template.paper_cell(), 90, seed), SceneOptions(preset="sdr", seed=seed)
     loose = {"sample_rate": 15000.0, "fractional_delay": True, "max_frequency_offset_hz": 37.5, "remove_dc": True}
-    off_grid = Scene(paper.cell.replace(radio=loose), 60, seed, False, Propagation(20), Frontend(dc_db=20))
+    continuous = Scene(paper.cell.replace(radio=loose), 60, seed, False, Propagation(20), Frontend(dc_db=20))
     light = replace(paper, active=30)
     scenes = {
         "plain": paper,
         "paper": paper,
-        "off_grid": off_grid.told(noise_power=None),
+        "continuous": continuous.told(noise_power=None),
         "light": light,
         "long": light.varied(preambles={"length": 1000}, frame={"period": None}),
         "wide": light.varied(max_delay=100, frame={"period": None}),
@@ -53,7 +53,7 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     step("Timing the detector on each cell")
     ms = _in_turn(scenes, blocks)
     step("Timing one worker and two")
-    rates = pipeline.from_memory(scenes["off_grid"], ms["off_grid"], 1)
+    rates = pipeline.from_memory(scenes["continuous"], ms["continuous"], 1)
     step("Timing a start from a cold cache")
     cold_s = _report_times(paper, template.cell_text(preset="paper"), 1, has_cache=False)[0]
     step("Timing the sdr preset from a recording")
@@ -61,7 +61,7 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     times = _report_times(scene, sdr.cell_text(), _RECORDED * blocks)
     assert scene.cell.block_rate
     return {
-        "off_grid_over_plain": ms["plain"] / ms["off_grid"],
+        "continuous_over_plain": ms["plain"] / ms["continuous"],
         "paper_over_plain": ms["plain"] / ms["paper"],
         "long_over_short": ms["long"] / ms["light"],
         "wide_over_narrow": ms["wide"] / ms["light"],

@@ -1,1 +1,1 @@
-"""`covsim sweep`: error rates over a grid of cells and methods."""
+"""`covsim sweep`: error rates over combinations of cells and methods."""

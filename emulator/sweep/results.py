@@ -42,7 +42,7 @@ class Result:
         return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning, squares**0.5)
 
     def miss_rate_at(self, false_alarm_rate: float) -> float | None:
-        """With the line set in hindsight. None where too few silent devices were tried to place it."""
+        """With the threshold set in hindsight. None where too few silent devices were tried to place it."""
         if not len(self.curve) or false_alarm_rate * self.false_alarm.trials < 10:
             return None
         return float(np.interp(false_alarm_rate, self.curve[:, 0], self.curve[:, 1], left=1))

@@ -74,7 +74,7 @@ class Stopping:
     errors: int
 
 
-def grid(
+def points_of(
     base: Scene, axes: Mapping[str, Sequence[Any]], methods: Sequence[str], *, paper: bool = False
 ) -> list[Point]:
     """Every combination. Unless `active` is an axis, each cell has its usual load."""

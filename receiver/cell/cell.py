@@ -34,9 +34,9 @@ from receiver.cell.tables import (
     Radio,
     Recipe,
     Table,
-    explain,
 )
 from receiver.cell.text import read_text
+from receiver.cell.wording import explain
 from receiver.errors import UserError
 
 _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block

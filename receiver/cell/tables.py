@@ -1,9 +1,8 @@
-"""The tables of a cell file, and the wording of a mistake in one."""
+"""The tables of a cell file."""
 
-import difflib
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
 from receiver.cell.preambles import Kind
 
@@ -177,33 +176,3 @@ class Granting(Table):
     @property
     def most_pilots(self) -> int:
         return self.pilots or MAX_PILOTS
-
-
-def explain(error: ValidationError, root: type[BaseModel], prefix: str = "") -> str:
-    """One line for the first mistake. An unknown key goes first: it is often why another is missing."""
-    mistake = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    key = prefix + ".".join(map(str, mistake["loc"]))
-    match mistake["type"]:
-        case "extra_forbidden":
-            known = {name.rpartition(".")[2]: name for name in _keys(root, prefix)}
-            near = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known, n=1)
-            fix = f"did you mean {known[near[0]]}?" if near else "`covrx init` writes a file with every key"
-            return f"unknown key {key}: {fix}"
-        case "missing":
-            return f"{key} is missing: add it"
-        case "value_error":
-            return str(mistake["ctx"]["error"])
-        case "model_type":
-            return f"{key} must be a table, written [{key}]"
-    return f"{key} = {mistake['input']!r:.40}: {mistake['msg'].removeprefix('Input ')}"
-
-
-def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
-    keys = []
-    for name, field in model.model_fields.items():
-        keys.append(prefix + name)
-        kinds: tuple[Any, ...] = (field.annotation, *get_args(field.annotation))
-        for kind in kinds:
-            if isinstance(kind, type) and issubclass(kind, Table):
-                keys += _keys(kind, f"{name}.")
-    return keys

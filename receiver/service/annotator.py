@@ -7,15 +7,15 @@ from pathlib import Path
 
 from receiver.cell import Cell
 from receiver.errors import UserError
-from receiver.service.recorder import (
+from receiver.service.metadata import (
     EXTENSION,
-    Recorder,
     annotation,
     new_metadata,
     paths_for,
     start_of,
     write_metadata,
 )
+from receiver.service.recorder import Recorder
 from receiver.sources.recordings.interleaved import Interleaved
 from receiver.sources.recordings.recording import Recording
 from receiver.sources.recordings.sigmf import DATA

@@ -15,9 +15,9 @@ from receiver.detection.tracked import Levels
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
 from receiver.service.backlog import MAX_WAIT_S, Backlog
-from receiver.service.drought import Drought
 from receiver.service.follower import grid_of
 from receiver.service.job import Outcome, Work
+from receiver.service.nothing_found import NothingFound
 from receiver.service.stall import SLOW, Stall
 from receiver.service.tracking import LAG, Tracker
 from receiver.service.watch import Trouble, Watch
@@ -64,7 +64,8 @@ class Pipeline:
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
-        self._tracker, self._watch, self._drought = Tracker(cell.detector.ceiling), Watch(cell), Drought(cell)
+        self._tracker = Tracker(cell.detector.ceiling)
+        self._watch, self._nothing_found = Watch(cell), NothingFound(cell)
         self._turn = 0
         self._shift: float | None = None
         self._blocks: Counter[str] = Counter()
@@ -107,7 +108,7 @@ class Pipeline:
         for task in tasks:
             task.result()
         self._watch.finish()
-        self._drought.finish()
+        self._nothing_found.finish()
         skipped = {"malformed": self._source.malformed, "ignored_chunks": self._framer.ignored_chunks}
         return {"blocks": self._blocks.total(), **self._blocks, **skipped}
 
@@ -167,7 +168,7 @@ class Pipeline:
                 self._stall.add(due, detecting_s)
                 self._count(due)
                 self._watch.add(due, symptoms)
-                self._drought.add(due)
+                self._nothing_found.add(due)
             self._order.notify_all()
 
     def _count(self, published: Report) -> None:

@@ -8,7 +8,7 @@ import pytest
 from emulator.scene import Scene
 from emulator.sweep import code, trials
 from emulator.sweep.code import Code
-from emulator.sweep.study import Point, grid
+from emulator.sweep.study import Point, points_of
 
 FILES = {
     "random.py": "import random\ndef f(_):\n    import near\n    return near.VALUE + len(random.sample([0], 1))\n",
@@ -34,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 def key(cell, method):
     code._installed_digest.cache_clear()  # as in a new process
-    (point,) = grid(Scene(cell, 0, 0), {}, [method])
+    (point,) = points_of(Scene(cell, 0, 0), {}, [method])
     return point.key
 
 

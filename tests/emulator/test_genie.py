@@ -9,7 +9,7 @@ from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
 from emulator.scoring import rates
 from emulator.sweep import command, genie
-from emulator.sweep.study import PAPER_METHODS, Point, grid
+from emulator.sweep.study import PAPER_METHODS, Point, points_of
 from emulator.sweep.trials import run_batch
 
 UNLIKE = {"propagation": Propagation(6, correlation=0.8), "frontend": Frontend(noise_spread_db=10, dead_antenna=1)}
@@ -78,7 +78,7 @@ def test_it_refuses_air_on_which_it_is_no_bound(scene, keys, capsys):
     scene = replace(scene.varied(radio={"sample_rate": 15000.0}), propagation=Propagation(**keys))
     with pytest.raises(ValueError, match="bound only in flat Rayleigh fading"):
         genie.check(scene)
-    points = command.applicable(grid(scene, {"antennas": [2, 4]}, PAPER_METHODS, paper=True))
+    points = command.applicable(points_of(scene, {"antennas": [2, 4]}, PAPER_METHODS, paper=True))
     assert {point.method for point in points} == set(PAPER_METHODS) - {"genie"}
     assert capsys.readouterr().err.count("Leaving out genie") == 1
 

@@ -16,7 +16,7 @@ from emulator.sweep.methods import method_of
 from emulator.sweep.plots import write_figures
 from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
-from emulator.sweep.study import Point, Stopping, grid
+from emulator.sweep.study import Point, Stopping, points_of
 from tests.processes import eventually
 from tests.receiver.test_own_method import MATCHED
 
@@ -53,7 +53,7 @@ def test_rates_agree_with_the_authors_code(paper_cell, tmp_path, method, miss, f
 @pytest.mark.long
 def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path):
     """3,000 blocks with 20 silent devices: 60 false alarms expected, and 3.5σ is 27."""
-    points = grid(Scene(cell, 0, 0), {"antennas": [4], "active": [10], "edge_snr_db": [-3]}, ["genie", "bcd"])
+    points = points_of(Scene(cell, 0, 0), {"antennas": [4], "active": [10], "edge_snr_db": [-3]}, ["genie", "bcd"])
     genie, bcd = sweep(points, Stopping(3000, 3000, 1), tmp_path)
     assert abs(genie.false_alarm.errors - 60) < 27
     assert genie.miss.high < bcd.miss_rate_at(1e-3)
@@ -89,7 +89,7 @@ def test_cs_finds_devices_whose_delays_are_fractional(cell, tmp_path):
 
 def test_a_point_stops_at_its_errors_or_its_cap_with_any_number_of_workers(cell, tmp_path):
     cell = cell.replace(detector={"threshold": 0.2})
-    points = grid(Scene(cell, 0, 0), {"antennas": [4, 32], "edge_snr_db": [0]}, ["cde"])
+    points = points_of(Scene(cell, 0, 0), {"antennas": [4, 32], "edge_snr_db": [0]}, ["cde"])
     stopping = Stopping(least=25, most=410, errors=40)
     hard, easy = sweep(points, stopping, tmp_path / "a", workers=1)
     assert 25 < hard.blocks < 410 == easy.blocks
@@ -107,7 +107,7 @@ def test_work_is_filed_under_all_that_it_depends_on(cell):
 
 
 def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
-    points = grid(Scene(cell, 0, 0), {"devices": [10, 20], "max_delay": [0, 9]}, ["bcd"])
+    points = points_of(Scene(cell, 0, 0), {"devices": [10, 20], "max_delay": [0, 9]}, ["bcd"])
     assert varied_axes(sweep(points, Stopping(1, 1, 1), tmp_path)) == ["devices", "max_delay"]
 
 
@@ -126,7 +126,7 @@ def test_misses_are_plotted_against_the_interferers_level(cell, tmp_path, monkey
     panels = {}
     monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: panels.update({path.stem: figure.axes}))
     scene = Scene(cell, 0, 0, interferers=(Interferer("noise"),))
-    points = grid(scene, {"active": [5], "interferer_db": [-10, 40]}, ["bcd", "fast-bcd", "paper"])
+    points = points_of(scene, {"active": [5], "interferer_db": [-10, 40]}, ["bcd", "fast-bcd", "paper"])
     results = sweep(points, Stopping(4, 4, 1), tmp_path)
     write_figures(results, tmp_path)
     (panel,) = panels["miss"]
@@ -143,7 +143,7 @@ def test_every_method_is_scored_on_the_same_devices_and_on_no_decoy(cell, tmp_pa
     methods = ["fast-bcd", "genie", "correlator", "cs", f"{tmp_path}/mine.py:matched"]
     scene = Scene(cell.replace(detector={"decoys": decoys, "false_alarm": 0.2}), 0, 0, air=cell)
     silent = 29 if decoys == 7 else 24
-    points = grid(scene, {"active": [1]}, methods, paper=has_fresh_preambles)
+    points = points_of(scene, {"active": [1]}, methods, paper=has_fresh_preambles)
     for point in points:
         batch = trials.run_batch(point, range(10))
         misses, active, false_alarms, tried = np.sum(batch.errors, axis=0)
@@ -162,7 +162,7 @@ def test_every_method_is_scored_on_the_same_devices_and_on_no_decoy(cell, tmp_pa
 )
 def test_a_mistake_in_an_own_method_names_it_and_its_line(cell, tmp_path, body, cause):
     (tmp_path / "mine.py").write_text(f"def f(problem):\n    {body}\n")
-    (point,) = grid(Scene(cell, 0, 0), {}, [f"{tmp_path}/mine.py:f"])
+    (point,) = points_of(Scene(cell, 0, 0), {}, [f"{tmp_path}/mine.py:f"])
     with pytest.raises(ValueError, match=f"the method .*/mine.py:f {cause}"):
         trials.run_batch(point, range(1))
 

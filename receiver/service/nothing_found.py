@@ -11,7 +11,7 @@ _FEWEST = 10  # blocks, on which one that has ended is
 events = structlog.get_logger()
 
 
-class Drought:
+class NothingFound:
     """A quiet cell and a misread stream look alike here, so the warning only points to what can tell them apart."""
 
     def __init__(self, cell: Cell) -> None:

@@ -23,7 +23,7 @@ BlockRate = Annotated[
         "--rate",
         min=0.001,
         metavar="BLOCKS_PER_S",
-        help="Blocks a second.  [default: 25; with fractional delays or frequency offsets, 15]",
+        help="Blocks a second.  [default: 25; in a continuous search, 15]",
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]

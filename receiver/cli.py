@@ -223,7 +223,8 @@ def detect(
     if annotate_antenna is not None and not annotate:
         raise UserError("--annotate-antenna needs a name to write to: add --annotate OUT")
     hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
-    run(described, capture, Options(hints, workers, annotate=annotate, annotate_antenna=annotate_antenna), stop)
+    options = Options(hints, workers, annotate=annotate, annotate_antenna=annotate_antenna, stopped_status=130)
+    run(described, capture, options, stop)
     if stop.is_set():
         terminal.fail("covrx", "interrupted before the recording's end", 130)
 

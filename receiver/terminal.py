@@ -7,6 +7,8 @@ import select
 import signal
 import sys
 import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -143,3 +145,23 @@ def stop_on_signal(deadline_s: float | None = None) -> threading.Event:
     if SUPERVISED in os.environ:
         threading.Thread(target=exit_with_parent, daemon=True).start()
     return stop
+
+
+@contextmanager
+def exit_if_stopped(stop: threading.Event, clean_up: Callable[[], object], status: int) -> Iterator[None]:
+    """Around work that cannot be interrupted and is not worth finishing, such as compiling."""
+    is_over = threading.Event()
+
+    def watch() -> None:
+        while not is_over.wait(0.05):
+            if stop.is_set():
+                clean_up()
+                os._exit(status)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        watcher.join()

@@ -26,7 +26,7 @@ from receiver.detection import Detector
 
 _RECORDED = 10  # times as many blocks as are timed singly
 _ROWS = {
-    "continuous_over_plain": "Continuous search, 60 devices over 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
+    "continuous_over_plain": "Continuous search, 60 devices, 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
     "paper_over_plain": "The paper's cell: times as fast as plain BCD",
     "long_over_short": "L = 1,000 over L = 100, with 30 devices: times as long",
     "wide_over_narrow": "max_delay 100 over 4, with 30 devices: times as long",

@@ -3,10 +3,11 @@
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from emulator import truth
 from emulator.access import loop
@@ -30,6 +31,11 @@ class Plan:
     receiver_options: Sequence[object]
     sends_packets: bool = True
     has_monitor: bool = False
+
+
+def _was_sent(message: Mapping[str, Any], plan: Plan) -> bool:
+    """A block grid that is followed can lie a sample early, so that the stream ends just inside a further block."""
+    return bool(message["block"] < plan.blocks)
 
 
 def run(
@@ -75,9 +81,10 @@ def run(
             while drawn := truths.receive(0):
                 board.add_truth(*drawn)
             while received := reports.receive(0):
-                board.add_report(received)
-            while grants.receive(0):
-                board.grants += 1
+                if _was_sent(received, plan):
+                    board.add_report(received)
+            while granted := grants.receive(0):
+                board.grants += _was_sent(granted, plan)
             while delivery := deliveries.receive(0):
                 board.deliveries.add(delivery)
             on_progress(board.blocks, plan.blocks)

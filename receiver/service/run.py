@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -25,7 +26,7 @@ from receiver.service.recorder import Recorder
 from receiver.service.stall import SLOW
 from receiver.sources import Hints, Source, is_recording, open_source
 from receiver.sources.recordings.recording import Recording
-from receiver.terminal import write_data
+from receiver.terminal import exit_if_stopped, write_data
 from receiver.wire import report
 from receiver.wire.envelope import pack
 from receiver.wire.http import Server
@@ -53,6 +54,7 @@ class Options:
     max_silence_s: float = 3.0
     drain_s: float = 5.0
     block_rate: float | None = None
+    stopped_status: int = 0  # to exit with, if a signal comes before the detector is ready
 
 
 def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.Event) -> None:
@@ -80,9 +82,11 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             annotator = Annotator(options.annotate, source, cell, options.annotate_antenna)
             recorder = annotator.recorder and stack.enter_context(closing(annotator.recorder))
             outputs.append(annotator.add)
-        work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)
+        with exit_if_stopped(stop, partial(_abandon, stack), options.stopped_status):
+            work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)
+            if cell.settings.frame.follow:
+                Job(widened(cell), lambda: events.info(COMPILING))
         if cell.settings.frame.follow:  # its probe runs in the thread that frames, which must not hold up a radio
-            Job(widened(cell), lambda: events.info(COMPILING))
             source = source or stack.enter_context(closing(ReadAhead(opened(), options.max_wait_s)))
         source = source or opened()
         events.info("ready", source=addresses[0], **served, method=cell.detector.method, workers=workers)
@@ -99,6 +103,11 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             annotator.finish()
     unlogged = {"unlogged": log.failures} if log and log.failures else {}
     events.info("stopped" if stop.is_set() else "finished", **totals, **unlogged)
+
+
+def _abandon(stack: ExitStack) -> None:
+    stack.close()
+    events.info("stopped before the detector was ready")
 
 
 def _outputs(log: ReportLog | None, reports: str | None, stack: ExitStack) -> tuple[list[Output], dict[str, str]]:

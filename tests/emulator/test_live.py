@@ -73,6 +73,15 @@ def test_the_sdr_preset_runs_every_impairment_together(start):
     assert re.search("dead.* antenna=5", live.stderr)
 
 
+def test_only_the_blocks_that_were_sent_are_scored(start, cell_file):
+    """The receiver's blocks begin early, so the stream ends inside a sixth."""
+    text = cell_file.read_text()
+    (air := cell_file.with_name("air.toml")).write_text(text.replace("offset = 0", "offset = 1"))
+    options = ("--cell", cell_file, "--air", air, "--blocks", 5, "--active", 0, "--json")
+    summary = json.loads(start("covsim", "live", *options).succeeds().stdout)
+    assert (summary["blocks"], summary["lost_blocks"], summary["grants"]) == (5, 0, 5)
+
+
 def test_packets_are_delivered_on_air_that_the_receiver_is_not_told_of(start, cell_file, cell, tmp_path):
     """The devices are never late, and their preambles have a sign that changes only the fingerprint."""
     np.save(tmp_path / "air.npy", -cell.preambles)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -139,8 +140,10 @@ def test_any_process_can_start_first_and_be_killed(start, cell_file, tmp_path):
             if victim:
                 running[victim].close()
                 running[victim] = start(*lines[victim], "--cell", cell_file)
+                running[victim].says("ready|waiting")
+            stream = running["emulator"].says(r"sending .*stream=(\w+)")  # grants of the last may still come
             with Subscriber(grants, grant.TOPIC, grant.read) as heard:
-                eventually(lambda: receive(heard)["status"] == "ok")
+                eventually(lambda due=("ok", stream): itemgetter("status", "stream")(receive(heard)) == due)
             assert all(each.process.poll() is None for each in running.values())
         for each in running.values():
             each.process.terminate()
@@ -163,6 +166,15 @@ def test_sigterm_accounts_for_every_block_within_its_deadline(start_receiver, se
     receiver.process.terminate()
     receiver.succeeds()
     assert_accounted(logged(tmp_path / "log.jsonl"), 9000)
+
+
+def test_a_signal_while_compiling_ends_it_cleanly(start, cell_file, sender, tmp_path):
+    line = ("run", "--cell", cell_file, "--source", sender.endpoint, "--record", "saved")
+    receiver = start("covrx", *line, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cold")})
+    receiver.says("compiling")
+    receiver.process.terminate()
+    assert "stopped before the detector was ready" in receiver.succeeds().stderr
+    assert not list(tmp_path.glob("saved*"))  # or the next start would be refused
 
 
 @pytest.mark.parametrize(("drain", "signals", "status"), [(0.5, 1, 1), (600, 2, 128 + signal.SIGTERM)])

@@ -12,7 +12,7 @@ from receiver.wire.report import Report
 
 _EXAMINED = 8  # the last blocks that are weighed
 _PERSISTS = 5  # of them
-_DEAF_BLOCKS = 32  # of which three quarters must be worse than the edge, and under a quarter to end the trouble
+_DEAF_BLOCKS = 32  # of which three quarters must fall short, and under a quarter to end the trouble
 _LEAST_DEAF_BLOCKS = 10  # on which a stream that has ended is judged
 _DRIFT_BLOCKS = 32
 _DRIFT_SYMBOLS = 0.3
@@ -61,6 +61,8 @@ class Watch:
         self._symptoms: set[Symptom] = set()  # those that persist
         self._edge_db, self._is_deaf = cell.edge_snr_db, False
         self._sensitivities_db: deque[float] = deque(maxlen=_DEAF_BLOCKS)
+        self._falls_short: deque[bool] = deque(maxlen=_DEAF_BLOCKS)
+        self._most_phantoms = 3 + 2 * cell.detector.ceiling * cell.devices
         self._stream = ""
         self._delays: list[float] = []  # each block's mean
         self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
@@ -84,6 +86,7 @@ class Watch:
             self._warn(_PERSISTS)
         if "sensitivity_db" in report:
             self._sensitivities_db.append(report["sensitivity_db"])
+            self._falls_short.append(self._is_short_of_its_devices(report))
             if len(self._sensitivities_db) == _DEAF_BLOCKS:
                 self._weigh_sensitivity()
         if report["stream"] != self._stream:
@@ -108,8 +111,17 @@ class Watch:
             antennas = sorted(m for each, m in new if each == kind and m is not None)
             events.warning(self._advice[kind], **({"antenna": ",".join(map(str, antennas))} if antennas else {}))
 
+    def _is_short_of_its_devices(self, report: Report) -> bool:
+        """The sensitivity is worse than the edge, or than many declared devices.
+
+        The second shows what the first cannot: air that passes for noise, and so lowers every SNR alike.
+        """
+        sensitivity_db, detections = report["sensitivity_db"], report["detections"]
+        weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
+        return sensitivity_db > self._edge_db or weaker > max(0.2 * len(detections), self._most_phantoms)
+
     def _weigh_sensitivity(self) -> None:
-        worse = statistics.fmean(each > self._edge_db for each in self._sensitivities_db)
+        worse = statistics.fmean(self._falls_short)
         was_deaf, self._is_deaf = self._is_deaf, worse >= (0.25 if self._is_deaf else 0.75)
         if self._is_deaf != was_deaf:
             figures = {

@@ -11,7 +11,10 @@ from receiver import Cell, Detector
 from receiver.cell import template
 from receiver.detection import delayed_preambles
 from receiver.detection.tracked import Levels
+from receiver.framing import Arrival, Block
 from receiver.service.tracking import LAG, Tracker
+from receiver.service.watch import Watch
+from receiver.wire import report
 from tests.scores import score
 
 
@@ -87,3 +90,14 @@ def test_a_device_at_the_sensitivity_is_found_nine_times_in_ten(paper_cell, ante
         )
     assert np.mean(hits, axis=0)[0] < 0.92
     assert np.mean(hits, axis=0)[1] > 0.88
+
+
+@pytest.mark.parametrize("others", [(), (Interferer("cell", -6),)])
+def test_deafness_is_told_where_another_cell_passes_for_noise(paper_cell, others):
+    scene = Scene(paper_cell.replace(noise_power=None), 30, 1, interferers=others)
+    watch = Watch(scene.cell)
+    for number, found in enumerate(score(scene, 12)[2]):
+        assert found.sensitivity_db < scene.cell.edge_snr_db
+        watch.add(report.of_detections(scene.cell, Block("s", number, None, Arrival()), found), None)
+    watch.finish()
+    assert (("deaf", None) in watch.troubles) == bool(others)

@@ -14,7 +14,6 @@ from receiver.arrays import Matrix
 
 _RANGE = 10  # in power. Beside a stronger source, a device of our own may not have been fitted yet
 _LEAST_RISE, _PLAIN_RISE = 1.5, 2.8  # of the last source's power over the next direction's
-
 _UNEQUAL = 8.0  # of the loudest antenna's residue over the quietest's
 
 OwnPart = Callable[[Matrix], Matrix]  # gives the most of a waveform that one of the cell's preambles explains
@@ -72,9 +71,7 @@ def _is_own(left: Matrix, samples: Matrix, weights: Matrix, own_part: OwnPart) -
         if np.linalg.norm(own_part(each)) ** 2 > share * np.linalg.norm(each) ** 2:
             return True
     part = own_part(heard := samples @ weights)
-    channel, is_heard = (
-        part.conj() @ samples,
-        np.linalg.norm(part) ** 2 > max(share, 0.35) * np.linalg.norm(heard) ** 2,
-    )
+    is_heard = np.linalg.norm(part) ** 2 > max(share, 0.35) * np.linalg.norm(heard) ** 2
+    channel = part.conj() @ samples
     aligned = max(1 - 0.01 ** (1 / (len(weights) - 1)), 0.6)  # as one random direction in 100 is
     return bool(is_heard and abs(channel @ weights) ** 2 > aligned * np.linalg.norm(channel) ** 2)

@@ -24,40 +24,59 @@ class Verdict(NamedTuple):
     foreign: bool
 
 
+class _Margins(NamedTuple):
+    """What a rule makes of a fit."""
+
+    margins: Reals
+    plain: Reals  # as a Verdict's `plain_margins`
+    usual_threshold: float  # on r, for one more device
+
+
 def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     """Apply the cell's rule. `shift` moves the ceiling's threshold, in natural logs."""
     cell, residual, threshold = task.cell, fit.residual, Threshold.of(task, fit)
-    noise, rate = task.representable(task.noise_power or fit.noise), cell.detector.ceiling
-    second = diversity.SHARE * rate * bool(diversity.combined(task, fit))
-    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate - second, rate * _FAR_FEWER))
-    # Where devices lie between the two thresholds, the higher one would cost misses.
-    if np.count_nonzero((fit.ratio > plain) & (fit.ratio < strict)) > 3 + 2 * rate * len(fit.ratio):
-        strict = plain
-
-    # A device of power γ has r = (μ + γq)·Gamma(M)/M. The threshold may rise to where one at half its nominal power
-    # falls short once in 100,000 blocks. A fitted device has q = (r - 1)/γ.
-    has_power, mean_q = fit.power > 0, float(task.dictionary.energy.mean()) * residual.mean_inverse / fit.noise
-    half, low = task.nominal_snr * noise / 2, _low_quantile(residual.antennas, 4.265)
-    safe = low * (1 + half * (fit.ratio - 1) / np.where(has_power, fit.power, np.inf))
-    ratio, usual = fit.ratio.clip(1e-30), min(max(low * (1 + float(half.min()) * mean_q), plain), strict)
-    plain_margins, margins = np.log(ratio / plain), np.log(ratio / safe.clip(plain, strict))
-    plain_margins, margins = (np.where(has_power, each, below_zero(each)) for each in (plain_margins, margins))
-    rise = (diversity.margins_of(task, fit, margins, second) - shift - plain_margins).clip(0)
-    plain_margins, margins = plain_margins + rise, margins + rise
-
-    is_heard = np.count_nonzero(margins >= 0) > np.count_nonzero(margins[cell.decoys] >= 0)
-    alike = min(_FOREIGN_EXCESS, 0.3 * residual.antennas) if is_heard else _UNHEARD_EXCESS / residual.rows
-    # A few strong devices with the wrong preambles, or at the wrong offset, look like interferers.
-    is_foreign = residual.excess > alike or (not is_heard and task.observation.nulled is not None)
+    noise = task.representable(task.noise_power or fit.noise)
+    mean_q = float(task.dictionary.energy.mean()) * residual.mean_inverse / fit.noise  # of one more device
+    margins, plain_margins, usual = _under_ceiling(task, fit, threshold, shift, noise, mean_q)
+    is_foreign = _is_foreign(task, fit, margins)
     if cell.detector.threshold is not None:
         least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)
         margins, usual = power_margins(fit.power, least), 1 + least * mean_q
     declared = np.flatnonzero(margins >= 0)
     echoes = declared[task.dictionary.are_echoes(declared, fit.places[declared], fit.power[declared])]
     margins[echoes] = below_zero(margins[echoes])
+
+    # A device of power γ has r = (μ + γq)·Gamma(M)/M, which is to pass the threshold 9 times in 10.
     needed = max(usual / _low_quantile(residual.antennas, 1.2816) - residual.mean, 1e-3) / mean_q
     sensitivity_db = 10 * math.log10(needed / (noise * task.dictionary.spread.own_share))
     return Verdict(margins, plain_margins, noise, sensitivity_db, _is_saturated(fit, threshold, noise), is_foreign)
+
+
+def _under_ceiling(
+    task: Task, fit: Fit, threshold: Threshold, shift: float, noise: float, mean_q: float
+) -> _Margins:
+    """ln(r/threshold). The threshold rises, for far fewer false alarms, as far as costs no misses."""
+    rate, has_power, ratio = task.cell.detector.ceiling, fit.power > 0, np.maximum(fit.ratio, 1e-30)
+    second = diversity.SHARE * rate * bool(diversity.combined(task, fit))
+    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate - second, rate * _FAR_FEWER))
+    if np.count_nonzero((ratio > plain) & (ratio < strict)) > 3 + 2 * rate * len(ratio):  # devices lie between
+        strict = plain
+    # A device at half its nominal power falls short of `safe` once in 100,000 blocks. Fitted, it has q = (r - 1)/γ.
+    half, low = task.nominal_snr * (noise / 2), _low_quantile(fit.residual.antennas, 4.265)
+    safe = low * (1 + half * (ratio - 1) / np.where(has_power, fit.power, np.inf))
+    both = np.log([ratio / plain, ratio / safe.clip(plain, strict)])
+    both[:, ~has_power] = below_zero(both[:, ~has_power])
+    if second:
+        both += (diversity.margins_of(task, fit, both[1], second) - shift - both[0]).clip(0)
+    return _Margins(both[1], both[0], min(max(low * (1 + float(half.min()) * mean_q), plain), strict))
+
+
+def _is_foreign(task: Task, fit: Fit, margins: Reals) -> bool:
+    """A few strong devices with the wrong preambles, or at the wrong offset, are nulled, and nothing is heard."""
+    residual = fit.residual
+    if np.count_nonzero(margins >= 0) > np.count_nonzero(margins[task.cell.decoys] >= 0):
+        return residual.excess > min(_FOREIGN_EXCESS, 0.3 * residual.antennas)
+    return residual.excess > _UNHEARD_EXCESS / residual.rows or task.observation.nulled is not None
 
 
 def power_margins(power: Reals, threshold: float) -> Reals:

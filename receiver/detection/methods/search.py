@@ -40,10 +40,8 @@ class Search:
         self._roster, self._others = new_roster(len(task.dictionary.energy)), OtherTerms(task)
         sure, places, power = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0)
         if fit := task.earlier:
-            sure, self._noise = (
-                fit.likely(task.dictionary, 1e-4),
-                max(min(self._noise, fit.noise), self._least_noise),
-            )
+            self._noise = max(min(self._noise, fit.noise), self._least_noise)
+            sure = fit.likely(task.dictionary, 1e-4)
             places, power = fit.places[sure], fit.power[sure]
         self._update(sure, places, power, 1.0)
         if (level := self._covariance.residual.mean) > 1.5:  # the block's power is gathered where the atoms lie
@@ -52,10 +50,7 @@ class Search:
 
     def run(self, most_rounds: int) -> Fit:
         dictionary, roster, others_gain = self._dictionary, self._roster, 0.0
-        tolerance, near = (
-            max(_TOLERANCE / self._task.observation.antennas, _LEAST_TOLERANCE),
-            1.2 * dictionary.spacing + 1e-9,
-        )
+        tolerance = max(_TOLERANCE / self._task.observation.antennas, _LEAST_TOLERANCE)
         for rounds in range(most_rounds + 1):
             covariance, residual = self._covariance, self._covariance.residual
             inverse = covariance.inverse() if residual.free_rows < _FEW_FREE_ROWS else None
@@ -73,32 +68,27 @@ class Search:
                 break
 
             # Once the noise has settled, most of those that enter are silent, and they start with no power.
-            start = self._best_power(screened - residual.mean) * (scale < 0.9 or not rounds)
-            entry, room = (
-                residual.mean * (1 + _OFFER * (bar - 1)),
-                max(min(self._rows, 2 * self._rows - len(self._held)), 3),
-            )
-            offered = offer(roster, screened, points, step.change, near, entry, room, start)
-            others_gain = self._others.update(
-                roster["place"], roster["power"], covariance, self._noise, self._noise * scale
-            )
-            self._noise *= scale
+            offered = self._admit(screened, points, step.change, bar, with_power=scale < 0.9 or not rounds)
+            noise, self._noise = self._noise, self._noise * scale
+            others_gain = self._others.update(roster["place"], roster["power"], covariance, noise, self._noise)
             self._update(*offered, 1 + _KEEP * (bar - 1))
         return self._fit(null, is_crowded)
 
+    def _admit(
+        self, screened: Reals, points: Reals, steps: Reals, bar: float, with_power: bool
+    ) -> tuple[Integers, Reals, Reals]:
+        """The device, place and power of each atom of the next sweep."""
+        mean, near = self._covariance.residual.mean, 1.2 * self._dictionary.spacing + 1e-9
+        room = max(min(self._rows, 2 * self._rows - len(self._held)), 3)
+        start = self._best_power(screened - mean) * with_power
+        return offer(self._roster, screened, points, steps, near, mean * (1 + _OFFER * (bar - 1)), room, start)
+
     def _survey(self, screened: Reals, points: Reals) -> tuple[Residual, float, bool]:
         """The null law; the bar for the next round; and whether a device that stands out is still untried."""
-        residual, extent, antennas = (
-            self._covariance.residual,
-            self._dictionary.extent,
-            self._covariance.residual.antennas,
-        )
-        excess = min(
-            2 ** (round(8 * math.log2(1 + residual.excess)) / 8) - 1, antennas - 1
-        )  # coarse, for the cache
-        chances, bars, near_threshold = _bars(
-            extent, antennas, excess, len(screened), self._task.cell.detector.ceiling
-        )
+        residual, extent = self._covariance.residual, self._dictionary.extent
+        antennas, ceiling = residual.antennas, self._task.cell.detector.ceiling
+        coarse = 2 ** (round(8 * math.log2(1 + residual.excess)) / 8) - 1  # so that the bars can be cached
+        chances, bars, near_threshold = _bars(extent, antennas, min(coarse, antennas - 1), len(screened), ceiling)
         silent = bars[0] * residual.mean * (1 + _SILENT_TAIL * (1 + residual.excess) / antennas)
         best, by_silent, untried = survey(
             self._roster, screened, points, chances, bars, min(residual.mean, 1.0), silent
@@ -106,9 +96,7 @@ class Search:
         # Fitted places and silent devices have taken a share of the free noise.
         by_places = len(self._held) * len(extent.spans) / (2 * antennas)
         null = residual._replace(mean=residual.mean * (1 + (by_places + by_silent) / residual.free_rows))
-        is_empty = (
-            residual.free_rows > 0.9 * residual.rows and not best
-        )  # the screen's ratios are then nearly exact
+        is_empty = residual.free_rows > 0.9 * residual.rows and not best  # the screen is then nearly exact
         is_waiting = untried > (near_threshold if is_empty else bars[0]) * min(null.mean, 1)
         return null, bars[best], is_waiting or (best > 0 and not len(self._held))
 
@@ -157,11 +145,8 @@ class Search:
         power = self._covariance.power * noise
         settle(self._roster, devices, places, power[first:], self._covariance.ratio[first:])
         (own,) = power[first:].nonzero()
-        self._others.power, self._held, self._held_atoms = (
-            power[len(seen.removed) : first],
-            devices[own],
-            first + own,
-        )
+        self._held, self._held_atoms = devices[own], first + own
+        self._others.power = power[len(seen.removed) : first]
 
     def _fit(self, null: Residual, is_crowded: bool) -> Fit:
         """A device that Σ does not hold has the power that it would take at its place."""

@@ -116,7 +116,7 @@ class Watch:
 
         The second shows what the first cannot: air that passes for noise, and so lowers every SNR alike.
         """
-        sensitivity_db, detections = report["sensitivity_db"], report["detections"]
+        sensitivity_db, detections = report["sensitivity_db"], report.get("detections", [])
         weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
         return sensitivity_db > self._edge_db or weaker > max(0.2 * len(detections), self._most_phantoms)
 

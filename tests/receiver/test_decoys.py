@@ -48,11 +48,11 @@ def test_init_turns_them_on_but_for_the_paper():
 
 
 def test_they_are_declared_as_often_as_silent_devices():
-    """About 300 of each. Fifty fixed preambles differ in energy and in neighbours, so the match is rough."""
+    """About 300 of each."""
     cell = Cell({"devices": 60, "length": 30}, antennas=2, max_delay=1, edge_snr_db=0, detector={"decoys": 50})
-    _, false_alarm, found = score(Scene(cell, 10, 1, interferers=(Interferer("cell", -9),)), 100, false_alarm=0.1)
+    _, false_alarm, found = score(Scene(cell, 10, 1, interferers=(Interferer("cell", -9),)), 200, false_alarm=0.1)
     assert false_alarm.errors > 100
-    assert sum(each.decoys["declared"] for each in found) == pytest.approx(false_alarm.errors, rel=0.45)
+    assert sum(each.decoys["declared"] for each in found) == pytest.approx(false_alarm.errors, rel=0.25)
 
 
 def steered(rate, offsets):

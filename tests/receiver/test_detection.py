@@ -163,11 +163,12 @@ def test_the_rosters_kernels_match_their_plain_twins():
     expected = best, (5 - 1) + (1.5 - 1), np.delete(screened, devices).max()
     assert survey(roster, screened, points, chances, bars, 1.0, 6.0) == pytest.approx(expected)
 
-    offered, at, start = offer(roster, screened, points, np.ones((3, 2)), np.full(2, 99.0), 2.0, 50, screened / 2)
-    assert np.array_equal(offered, np.flatnonzero(is_held | (screened > 2)))
+    roster["step"] = 1
+    offered, at, start = offer(roster, 8, screened, points, np.full(2, 99.0), 2.0, 50, screened / 2)
+    assert offered.tolist() == [n for n in np.roll(np.arange(50), -8) if is_held[n] or screened[n] > 2]
     assert np.array_equal(at, np.where(is_held[:, None], roster["place"] + 1, points)[offered])
     assert np.array_equal(start, np.where(is_held, roster["power"], screened / 2)[offered])
-    assert len(offer(roster, screened, points, np.ones((3, 2)), np.full(2, 99.0), 2.0, 4, screened)[0]) <= 3 + 4
+    assert len(offer(roster, 0, screened, points, np.full(2, 99.0), 2.0, 4, screened)[0]) <= 3 + 4
 
 
 @pytest.mark.parametrize("method", METHODS)

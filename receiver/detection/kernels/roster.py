@@ -16,6 +16,7 @@ _RECORD = np.dtype(
         ("power", float),  # γ, which is 0 unless Σ holds the device
         ("ratio", float),  # r at its place
         ("place", float, 2),
+        ("step", float, 2),  # towards a better place
         ("pace", float, 2),  # the share of a step that it takes
         ("last_step", float, 2),
         ("is_tried", float),  # 1 if the last sweep gave its ratio and place, and 0 if the screen did
@@ -58,9 +59,9 @@ def survey(
 
 @kernel
 def offer(
-    roster: Roster, screened: Reals, points: Reals, steps: Reals, near: Reals, bar: float, room: int, start: Reals
+    roster: Roster, first: int, screened: Reals, points: Reals, near: Reals, bar: float, room: int, start: Reals
 ) -> tuple[Integers, Reals, Reals]:
-    """The device, place and power of each atom of the next sweep, in the devices' order.
+    """The device, place and power of each atom of the next sweep, in the devices' order from `first` round.
 
     Each held device takes its step, and is also offered its best point if that is not `near` and may do better.
     Up to `room` silent devices over the bar enter at their best points, with the powers `start`.
@@ -69,21 +70,22 @@ def offer(
     while _entering(roster, screened, entry) > room:
         entry *= 1.03
     devices, places = np.empty(2 * len(roster), np.int64), np.empty((2 * len(roster), 2))
-    power, count, held = np.zeros(2 * len(roster)), 0, 0
-    for n in range(len(roster)):
+    power, count = np.zeros(2 * len(roster)), 0
+    for turn in range(len(roster)):
+        n = (first + turn) % len(roster)
         device, is_offered = roster[n], screened[n] > entry
         if device.power > 0:
             is_away = False
             for axis in range(2):
                 is_away |= abs(points[n, axis] - device.place[axis]) > near[axis]
-                change, last = steps[held, axis], device.last_step[axis]
+                change, last = device.step[axis], device.last_step[axis]
                 # One whose steps swing back and forth takes a smaller share of them.
                 device.pace[axis] = min(device.pace[axis] * (0.6 if change * last < -0.5 * last * last else 1.1), 1)
                 device.last_step[axis], places[count, axis] = (
                     change,
                     device.place[axis] + device.pace[axis] * change,
                 )
-            devices[count], power[count], count, held = n, device.power, count + 1, held + 1
+            devices[count], power[count], count = n, device.power, count + 1
             is_offered = is_away and screened[n] > max(0.6 * device.ratio, bar)
         if is_offered:
             devices[count], places[count, 0], places[count, 1] = n, points[n, 0], points[n, 1]

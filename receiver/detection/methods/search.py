@@ -38,6 +38,7 @@ class Search:
         self._rows, self._least_noise = len(seen.factor), task.representable(task.noise_power or 0)
         self._noise = max(seen.energy / self._rows, self._least_noise)
         self._roster, self._others = new_roster(len(task.dictionary.energy)), OtherTerms(task)
+        self._first: int | None = None
         sure, places, power = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0)
         if fit := task.earlier:
             self._noise = max(min(self._noise, fit.noise), self._least_noise)
@@ -81,7 +82,13 @@ class Search:
         mean, near = self._covariance.residual.mean, 1.2 * self._dictionary.spacing + 1e-9
         room = max(min(self._rows, 2 * self._rows - len(self._held)), 3)
         start = self._best_power(screened - mean) * with_power
-        return offer(self._roster, screened, points, steps, near, mean * (1 + _OFFER * (bar - 1)), room, start)
+        # The last in a sweep keep their power more readily. So that no device, and no decoy, is always among them,
+        # the sweeps start at one that the block picks by chance.
+        self._first = int(screened.argmin()) if self._first is None else self._first
+        self._roster["step"][self._held] = steps
+        return offer(
+            self._roster, self._first, screened, points, near, mean * (1 + _OFFER * (bar - 1)), room, start
+        )
 
     def _survey(self, screened: Reals, points: Reals) -> tuple[Residual, float, bool]:
         """The null law; the bar for the next round; and whether a device that stands out is still untried."""

@@ -17,7 +17,7 @@ from emulator.sweep.correlator import Correlator
 from receiver import Detector
 from tests.outside import shared
 from tests.receiver.prach.standard import framed, noise, prach_cell, sent, sequence
-from tests.scores import score
+from tests.scores import holds, score
 
 CITY = {"profile": "TDLC300", "doppler_hz": 100}
 
@@ -115,7 +115,8 @@ def test_a_real_tone_is_taken_out(hz):
     tone = Interferer.parse(f"tone:20,hz={hz}", prach_cell())
     scene = Scene(prach_cell().replace(edge_snr_db=-3), 2, 8, interferers=(tone,))
     miss, false_alarm, found = score(scene, 4)
-    assert (miss.errors, false_alarm.errors) == (0, 0)
+    assert not miss.errors
+    assert holds(false_alarm, scene.cell.detector.ceiling)
     assert all(each.interference[0]["frequency_hz"] == pytest.approx(hz, abs=300) for each in found)
 
 

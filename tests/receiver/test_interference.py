@@ -42,7 +42,7 @@ def test_each_kind_is_taken_out_and_told(paper_cell, is_off_grid, interferer, ki
     assert not any(each.foreign for each in found)
 
 
-@pytest.mark.parametrize("method", ["fast-bcd", "bayes", lambda problem: plain_powers(problem)], ids=str)
+@pytest.mark.parametrize("method", ["fast-bcd", "bayes", lambda problem: plain_powers(problem)])
 def test_several_at_once_beside_unequal_gains(paper_cell, method):
     scene = beside(
         paper_cell.replace(noise_power=None), "tone:30", "noise:20", "burst:20", active=30, gain_spread_db=10

@@ -24,6 +24,8 @@ _SILENT_TAIL = 1.6  # over the antennas: by how much of the highest bar silent d
 _SCREENED = 0.8  # of its ratio, that a device between two of the screen's points still shows
 _FEW_FREE_ROWS = 22  # under which q differs so much between atoms that the screen must compute it
 _UNDECIDED, _HELD = 0.4, 1.15  # devices for each row, beyond which a block is crowded
+_STUCK = 0.3  # undecided devices for each row, beyond which a search that would end lowers its bar once
+_OPEN_ROUNDS, _OPEN_CHANCE = 8, 0.8  # for so many rounds, to one that a silent device passes with this chance
 
 
 def search(task: Task, most_rounds: int = 30) -> Fit:
@@ -52,6 +54,7 @@ class Search:
     def run(self, most_rounds: int) -> Fit:
         dictionary, roster, others_gain = self._dictionary, self._roster, 0.0
         tolerance = max(_TOLERANCE / self._task.observation.antennas, _LEAST_TOLERANCE)
+        opened: int | None = None  # the round from which the bar was low
         for rounds in range(most_rounds + 1):
             covariance, residual = self._covariance, self._covariance.residual
             inverse = covariance.inverse() if residual.free_rows < _FEW_FREE_ROWS else None
@@ -65,6 +68,11 @@ class Search:
             to_gain = covariance.gained + others_gain + 0.3 * np.vdot(step.gain, roster["pace"][self._held])
             is_done = is_steady and to_gain < tolerance and not is_waiting
             is_done = is_done and not (rounds < 3 and self._is_in_the_balance(null, step.gain))
+            if (is_done or is_crowded) and opened is None and self._may_be_stuck(null):
+                opened = rounds
+            if opened is not None and rounds < opened + _OPEN_ROUNDS:
+                is_done, is_crowded, scale = False, False, min(scale, 1)
+                bar = min(bar, dictionary.extent.height(_OPEN_CHANCE, null.antennas, 0.0))
             if is_done or is_crowded or rounds == most_rounds:
                 break
 
@@ -128,7 +136,18 @@ class Search:
         """Until the noise has settled, more devices may yet be told from it."""
         if len(self._held) > _HELD * null.rows + 3:
             return is_steady or bool(self._task.noise_power)
-        if not is_steady or len(self._held) <= (most := _UNDECIDED * null.rows + 3):
+        return is_steady and self._are_undecided(null, _UNDECIDED)
+
+    def _may_be_stuck(self, null: Residual) -> bool:
+        """Half of a crowd can pass for noise, which then keeps it under the bar. A few rounds with a low bar free it.
+
+        With a finite dictionary the descent that follows does that.
+        """
+        return not self._dictionary.is_finite and self._are_undecided(null, _STUCK)
+
+    def _are_undecided(self, null: Residual, share: float) -> bool:
+        """Whether more held devices than this share of the rows are not plainly active."""
+        if len(self._held) <= (most := share * null.rows + 3):
             return False
         sure = null.threshold(1e-6, self._dictionary.extent)
         return bool(np.count_nonzero(self._roster["ratio"][self._held] < sure) > most)

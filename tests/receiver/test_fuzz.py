@@ -209,7 +209,8 @@ def test_a_map_beyond_the_limits_is_refused(data, cause):
         {"preambles": {"devices": 10**6 + 1, "length": 1}},
         {"preambles": {"devices": 10**6, "length": 101}},
         {"preambles": np.broadcast_to(1j, (10**6, 4000))},
-        {"preambles": {"length": 4095}},
+        {"preambles": {"length": 2**17 - 1}},
+        {"preambles": {"length": 4095}, "detector": {"method": "bcd"}},
         {"antennas": 65536, "radio": {"samples_per_symbol": 4096}},
         {
             "preambles": {"devices": 10**4, "length": 1000},

@@ -1,5 +1,6 @@
 """The cleaning that needs a fit: what the devices leave over shows interference, and unequal antennas."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,8 +33,7 @@ def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> 
     if seen.block is None or residual.mean < 0.05:  # a block with next to no noise shows only its fading
         return None
     cleaner = stretch = None
-    is_white = residual.antennas >= 8 and residual.excess < _WHITE
-    if _LEAST_ROWS <= rows > 3 * len(seen.removed) and not is_white:
+    if _LEAST_ROWS <= rows > 3 * len(seen.removed) and not _is_white(residual):
         levels = profiles(residual.w)
         if not (cleaner := _without_peaks(cell, seen, left, levels)):
             is_new = not {"coloured", "burst"} & {each.kind for each in seen.interferers}
@@ -48,6 +48,15 @@ def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> 
 def better_gains(seen: Observation, residual: Residual) -> Reals:
     """The gains that would leave every antenna the same noise. Their median is 1."""
     return antennas.refined(seen.gains, seen.residues(residual))
+
+
+def _is_white(residual: Residual) -> bool:
+    """Both across the antennas and from row to row. This quick test spares most clean blocks the full ones."""
+    if residual.antennas < 8 or residual.excess >= _WHITE:
+        return False
+    w = residual.w
+    chance = 3 * float(residual.gram.trace().real) / math.sqrt(residual.antennas * residual.free_rows)
+    return all(abs(np.vdot(w[:-lag], w[lag:])) < chance for lag in (1, 2))
 
 
 def _balancing(seen: Observation, residual: Residual) -> Observation | None:

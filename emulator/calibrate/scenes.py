@@ -28,6 +28,8 @@ def scenes() -> Iterator[Scene]:
     sdr = sdr.replace(noise_power=paper.noise_power, detector={"decoys": 0})
     small = paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0)
     moving, dc, seeds = sdr.replace(radio={"max_doppler_hz": 30.0}), Frontend(dc_db=20), count(_FIRST_SEED)
+    fast = sdr.replace(radio={"max_doppler_hz": 45.0})
+    wide, wider = (sdr.replace(radio={"sample_rate": rate, "delay_spread_us": 1.0}) for rate in (720e3, 3e6))
     for cell, loads, propagation, frontend in [
         (paper, _EQUAL, Propagation(), Frontend()),
         (paper, _SPREAD, Propagation(30), Frontend()),
@@ -36,6 +38,9 @@ def scenes() -> Iterator[Scene]:
         (sdr, _SEARCHED, Propagation(20), dc),
         (sdr, _SEARCHED[3::2], Propagation(), dc),
         (moving, _FADING, Propagation(20, doppler_hz=30), dc),
+        (fast, _FADING, Propagation(20, doppler_hz=45), dc),
+        (wide, _FADING, Propagation(20, profile="ETU"), dc),
+        (wider, [(16, 30), (8, 15)], Propagation(20, profile="ETU"), dc),
     ]:
         for (antennas, active), seed in zip(loads, seeds, strict=False):
             told = cell.replace(antennas=antennas, noise_power=cell.noise_power if seed % 2 else None)

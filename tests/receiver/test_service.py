@@ -83,7 +83,7 @@ def test_a_warm_job_compiles_nothing_more(cell_file, method, radio):
         ).draw(0)[0]
         for expected in None, Levels(0.25):
             job(Block("s", 0, block.astype(np.complex64), Arrival()), expected)
-    assert [len(kernel.signatures) for kernel in kernels] == before
+    assert [kernel for kernel, count in zip(kernels, before, strict=True) if len(kernel.signatures) != count] == []
     assert sum(before) > 5
 
 

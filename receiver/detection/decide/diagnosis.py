@@ -20,6 +20,7 @@ Kind = Literal[
 
 _UNEQUAL = 2.0  # an antenna's gain over the median's, or under it
 _STRONGEST = 6  # devices, in which multipath and motion show first
+_HARMLESS = 0.1  # of a derivative. Where Σ holds all but so much of it, a misfit there buries no device
 _LEAST_CROWD = 4  # devices of like power, below which an antenna may be in a fade and not dead
 
 
@@ -88,10 +89,9 @@ def _spread(shaped: Matrix, covariance: Covariance, held: Integers) -> set[Sympt
         return set()
     channels, derivatives = covariance.response[held[strongest]], shaped[1:, strongest].reshape(-1, len(residual.w))
     channels = np.tile(channels / np.linalg.norm(channels, axis=1, keepdims=True).clip(1e-30), (2, 1))
-    left, q = (
-        derivatives.conj() @ residual.w,
-        (derivatives.conj().T * covariance.solve(derivatives.T)).real.sum(axis=0),
-    )
+    left = derivatives.conj() @ residual.w
+    q = (derivatives.conj().T * covariance.solve(derivatives.T)).real.sum(axis=0)
+    q += _HARMLESS * residual.mean_inverse * (np.abs(derivatives) ** 2).sum(axis=1)
     across = (np.abs(left) ** 2).sum(axis=1) - np.abs((left * channels.conj()).sum(axis=1)) ** 2
     ratios = (across / q.clip(1e-30)).reshape(2, -1).mean(axis=1) / (residual.mean * (1 - 1 / residual.antennas))
     chance = 1.3 + 4 * math.sqrt((1 + residual.excess) / (len(strongest) * (residual.antennas - 1)))

@@ -53,6 +53,7 @@ class Threshold(NamedTuple):
             "undecided": lambda: undecided,
             "taken": lambda: taken,  # of the free rows' noise, by undecided devices
             "taken_off_grid": lambda: taken * (not task.dictionary.is_finite),
+            "components": lambda: min(np.count_nonzero(np.asarray(fit.others.holders) >= 0) / rows, 0.5),
             "undeclared": lambda: undeclared(usual),  # the SNR that the fit gives to devices under the threshold
             "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
             "unsure": lambda: undeclared(sure),  # and to those that are not plainly active

@@ -6,9 +6,10 @@ from receiver.arrays import Integers, Matrix, Reals
 from receiver.detection.methods.task import Others, Task
 from receiver.detection.model.covariance import Covariance
 
-_LEAST_ENERGY = 0.1  # γq, under which a component is left to pass for noise
+_LEAST_ENERGY = 0.07  # γq, under which a component is left to pass for noise
 _UNLIKE = 0.3  # the relative variance, between devices, of a component's share of the power
-_ANCHORED = 0.3  # of the screen's spacing, by which a device may move before its components are built again
+_MOST_HELD = 1.5  # components, for each row
+_ANCHORED = 0.07  # of the screen's spacing, by which a device may move before its components are built again
 _PACE = 0.7  # of the way to its new power that a component goes, since all go at once
 
 
@@ -57,13 +58,12 @@ class OtherTerms:
         trust = _UNLIKE * usual**2 / (_UNLIKE * usual**2 + variance)
         new = own * (usual + trust * (likeliest - usual))
         new = np.where(old > 0, old + _PACE * (new - old), new)
-        energy = (
-            new * q * noise / next_noise * np.where(old > 0, 1.4, 1)
-        )  # one that is held is less readily dropped
-        kept = np.sort(np.argsort(-energy)[: min(np.count_nonzero(energy > _LEAST_ENERGY), len(residual.w))])
+        energy = new * q * noise / next_noise * np.where(old > 0, 1.4, 1)  # a held one is less readily dropped
+        count = min(np.count_nonzero(energy > _LEAST_ENERGY), int(_MOST_HELD * len(residual.w)))
+        kept = np.sort(np.argsort(-energy)[:count])
         self._held, self.atoms = (devices[kept], numbers[kept]), np.concatenate([self._fitted, atoms[kept]])
         self.power = np.append(self.power[: len(self._fitted)], new[kept])
-        return float(np.sum(np.log((1 + new * q)[kept] / (1 + old * q)[kept]) ** 2)) / 4
+        return float(np.sum(np.log((1 + new * q)[kept] / (1 + old * q)[kept]) ** 2)) / 8
 
     def _pool(self, numbers: Integers, likeliest: Reals, variance: Reals) -> Reals:
         """Each component's mean share, in which the cell's setting counts for a little."""

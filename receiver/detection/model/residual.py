@@ -19,6 +19,7 @@ class Extent(NamedTuple):
 
     def height(self, rate: float, antennas: int, excess: float) -> float:
         """The r/mean that a silent device reaches with this probability, anywhere in its search."""
+        excess = float(excess)  # a whole number would have the kernel compiled again
         log_none, effective = math.log1p(-rate), antennas / (1 + excess)
         height = quantile(antennas, excess, -math.expm1(log_none / self.delays))
         for _ in range(2 if self.spans else 0):

@@ -80,9 +80,11 @@ class Search(ABC):
         return self._look(view, first + guess.start, guess.frequency) if guess.contrast > _PROMISING else NOTHING
 
     def _look(self, view: View, start: float, frequency: float) -> Sightings:
-        return self._probe.look(
-            view.capture, view.block, view.origin, (start - view.origin) / self._step, frequency
-        )
+        position = (start - view.origin) / self._step
+        seen = self._probe.look(view.capture, view.block, view.origin, position, frequency)
+        if len(seen) and not self._is_loud(view):  # so what passed for silence says nothing of the periods to come
+            self._empty_powers.clear()
+        return seen
 
     def _is_due(self, view: View) -> bool:
         return self._is_loud(view) or view.block % _IDLE_INTERVAL == 0

@@ -35,7 +35,10 @@ class Threshold(NamedTuple):
         residual, extent, ratio = fit.residual, task.dictionary.extent, fit.ratio * (fit.power > 0)
         if (nulled := task.observation.nulled) is not None:
             # Nulls are steered clear of the devices that stand out. With several, that is a further search.
-            extent = extent._replace(delays=extent.delays * len(nulled) ** 2)
+            extent = extent._replace(delays=extent.delays * len(nulled) ** 3)
+            # And silent devices absorb some of what the nulls leave, which hides it from the excess.
+            alike = residual.correlation(task.observation.factor)
+            residual = residual._replace(excess=max(residual.excess, alike))
         rows, antennas, centre = residual.rows, residual.antennas, max(residual.mean, 1)
         likely, usual, sure = (
             centre * extent.height(rate, antennas, residual.excess) for rate in (0.03, 1e-3, 1e-6)

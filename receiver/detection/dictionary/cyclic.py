@@ -14,6 +14,7 @@ from receiver.detection.dictionary.spread import delay_profile
 from receiver.detection.kernels.repeating import Repeater
 from receiver.detection.model.covariance import Covariance
 
+_STAND_IN = 0.3  # of a device's power, that another shift of its root can take from its early components
 _LOUDEST_ECHO = 10  # over the delay profile, since each path fades on its own
 _LEAST_FILLED = 0.25  # of the most, that the atoms have of a pattern across the repetitions for it to count
 _AT_ONCE = 2**14  # folded samples, of all the frequencies that are screened together
@@ -107,6 +108,7 @@ class CyclicDelays(Continuum):
         )
         after = (at[:, None] - at + subcarriers * self._slips[roots] + length / 2) % length - length / 2
         share = np.minimum(_LOUDEST_ECHO * delay_profile(after - after.clip(-1, 1), self._rms), 1)
+        share[1] = np.maximum(share[1], _STAND_IN * ((after[1] < 0) & (after[1] > self.spread.delays[0])))
         cycles = (places[:, 1, None] - places[:, 1] - subcarriers[::2] / length) * self._rows
         share[::2] *= (self._slips[roots] > 0) / np.maximum(_LOUDEST_ECHO * cycles**4, 1)
         return np.asarray(((roots[:, None] == roots) & (power[:, None] < share * power)).any(axis=(0, 2)))

@@ -54,6 +54,7 @@ def test_each_command_line_parses(command):
     assert parser.make_context(subcommand, arguments).params["cell"]
 
 
+@pytest.mark.long
 def test_kernels_are_cached_outside_the_install_and_need_no_cache_at_all(tmp_path):
     code = """if True:
         from receiver.detection.kernels.quantile import quantile

@@ -9,6 +9,7 @@ from emulator.live.run import Plan
 from emulator.scene import Scene
 
 
+@pytest.mark.long
 def test_every_figure_is_measured_and_shown(cell, cell_file, monkeypatch):
     monkeypatch.setattr(pipeline, "_TRIAL_S", 0.05)
     monkeypatch.setattr(pipeline, "_BISECTIONS", 1)

@@ -11,6 +11,7 @@ import pytest
 from tests.processes import ANY_PORT, TIMEOUT_S
 
 
+@pytest.mark.long
 def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
     paper = start("covsim", "live", "--blocks", 20, "--rate", 10, "--json", "--log", "log.jsonl")
     small = start("covsim", "live", "--blocks", 5, "--cell", cell_file, "--active", 0)
@@ -40,6 +41,7 @@ def test_two_runs_at_once_each_score_every_block(start, cell_file, tmp_path):
         ("emit", signal.SIGTERM, 1, "the emulator was stopped"),
     ],
 )
+@pytest.mark.long
 def test_when_one_process_ends_all_do(start, cell_file, victim, number, status, word):
     live = start("covsim", "live", "--cell", cell_file, "--blocks", 100_000)
     live.says("Detecting")

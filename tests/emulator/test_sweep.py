@@ -111,6 +111,7 @@ def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
     assert varied_axes(sweep(points, Stopping(1, 1, 1), tmp_path)) == ["devices", "max_delay"]
 
 
+@pytest.mark.long
 def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
     start("covsim", "sweep", "--paper", "--antennas", 16, "--devices", 40, "--blocks", 5, "--out", "out").succeeds()
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))

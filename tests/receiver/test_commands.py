@@ -55,6 +55,7 @@ def test_following_outlasts_a_stream_and_silence_is_told(start_receiver, sender,
     assert [json.loads(line)["stream"] for line in receiver.succeeds().stdout.splitlines()] == ["a", "b"]
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_loses_no_block(start_receiver, start_cluster, sender, cell):
     address, workers, _ = start_cluster()
     receiver = start_receiver("--scheduler", address, "--max-wait", 60)

@@ -139,7 +139,7 @@ class Search:
         return is_steady and self._are_undecided(null, _UNDECIDED)
 
     def _may_be_stuck(self, null: Residual) -> bool:
-        """Half of a crowd can pass for noise, which then keeps it under the bar. A few rounds with a low bar free it.
+        """Half of a crowd can pass for noise, which keeps it under the bar. A few rounds with a low bar free it.
 
         With a finite dictionary the descent that follows does that.
         """

@@ -114,6 +114,7 @@ def test_a_stalled_subscriber_stalls_nothing(start_receiver, sender, cell, tmp_p
     Path(endpoint.removeprefix("ipc://")).parent.rmdir()
 
 
+@pytest.mark.long
 def test_any_process_can_start_first_and_be_killed(start, cell_file, tmp_path):
     with tempfile.TemporaryDirectory() as folder:
         samples, reports, grants = (f"ipc://{folder}/{name}" for name in ("samples", "reports", "grants"))

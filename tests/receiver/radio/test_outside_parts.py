@@ -39,6 +39,7 @@ def detect_all(cell, samples):
     return [(found.devices, found.delays) for found in (detector.detect(block.samples) for block in blocks)]
 
 
+@pytest.mark.long
 def test_a_cell_made_by_gnu_radio_is_aligned_and_detected(sdr_cell, blocks, start, tmp_path):
     system_module("gnuradio", "gnuradio")
     rng = np.random.default_rng(1)

@@ -126,6 +126,7 @@ def test_a_quiet_stream_gets_only_a_pointer_to_align(paper_cell, sdr_cell):
         assert "if some did send, run `covrx align`" in warning
 
 
+@pytest.mark.long
 def test_a_misread_stream_is_pointed_to_align_once(cell):
     warnings, _ = run(Scene(cell, 3, 1), 1100, spoil=np.conj)
     assert sum("I and Q swapped" in warning for warning in warnings) == 1

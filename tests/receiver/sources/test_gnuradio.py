@@ -175,6 +175,7 @@ def test_a_real_flowgraph_and_its_restart(flowgraph, opened, kind, tags, key, vl
     assert len({chunk.stream for chunk in first + second}) == 2
 
 
+@pytest.mark.long
 def test_the_companion_flowgraph_compiles(tmp_path):
     system_module("gnuradio.zeromq", "gnuradio")
     command = [SYSTEM_PYTHON, "/usr/bin/grcc", "-o", tmp_path, HERE.parents[2] / "deploy/usrp_to_covrx.grc"]

@@ -20,6 +20,7 @@ from receiver.framing import Chunk
 from receiver.log.writer import ReportLog
 from receiver.service.job import Job, Outcome, Work
 from receiver.service.pipeline import Output, Pipeline
+from receiver.service.processes import in_processes
 from receiver.sources import Source
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack
@@ -45,9 +46,9 @@ class _Messages(Source):
         return next(self._decoded)
 
 
-def from_memory(scene: Scene, block_ms: float, workers: int) -> dict[str, float]:
+def from_memory(scene: Scene, block_ms: float, workers: int, run_s: float = 1) -> dict[str, float]:
     """Blocks a second with one worker, with two and with `workers`, and the milliseconds around detection."""
-    cell, blocks = scene.cell, min(max(round(1000 / block_ms), 40), _MOST_BLOCKS)
+    cell, blocks = scene.cell, min(max(round(1000 * run_s / block_ms), 40), _MOST_BLOCKS)
     fingerprint = cell.fingerprint
     messages = [iq.encode(chunk, fingerprint) for chunk in chunks(scene, "bench", blocks)]
     job, found = Job(cell), Detector(cell).detect(scene.draw(0)[0])
@@ -58,10 +59,11 @@ def from_memory(scene: Scene, block_ms: float, workers: int) -> dict[str, float]
     ):
         outputs: list[Output] = [log.write, lambda due: publisher.send(pack(report.TOPIC, due))]
 
-        def rate(work: Work, workers: int) -> float:
-            started = time.perf_counter()
-            Pipeline(cell, _Messages(scene, messages), work, outputs).run(workers, threading.Event())
-            return blocks / (time.perf_counter() - started)
+        def rate(job: Work, workers: int) -> float:
+            with in_processes(cell, job, workers) as work:
+                started = time.perf_counter()
+                Pipeline(cell, _Messages(scene, messages), work, outputs).run(workers, threading.Event())
+                return blocks / (time.perf_counter() - started)
 
         counts = sorted({1, 2, workers})
         runs = [[rate(job, count) for count in counts] for _ in range(5)]

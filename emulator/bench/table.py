@@ -53,7 +53,7 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     step("Timing the detector on each cell")
     ms = _in_turn(scenes, blocks)
     step("Timing one worker and two")
-    rates = pipeline.from_memory(scenes["continuous"], ms["continuous"], 1)
+    rates = pipeline.from_memory(scenes["continuous"], ms["continuous"], 1, run_s=blocks / 10)
     step("Timing a start from a cold cache")
     cold_s = _report_times(paper, template.cell_text(preset="paper"), 1, has_cache=False)[0]
     step("Timing the sdr preset from a recording")

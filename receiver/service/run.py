@@ -21,6 +21,7 @@ from receiver.service.capacity import warn_if_too_slow
 from receiver.service.cluster import ClusterWork
 from receiver.service.job import Job, Work, cores
 from receiver.service.pipeline import Output, Pipeline
+from receiver.service.processes import in_processes
 from receiver.service.readahead import ReadAhead
 from receiver.service.recorder import Recorder
 from receiver.service.stall import SLOW
@@ -129,4 +130,4 @@ def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tupl
     workers = options.workers or (1 if is_live else cores())
     if is_live:
         warn_if_too_slow(cell, job, workers, options.block_rate)
-    return job, workers, lambda: SLOW
+    return stack.enter_context(in_processes(cell, job, workers)), workers, lambda: SLOW

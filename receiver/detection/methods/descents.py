@@ -25,9 +25,9 @@ def paper(task: Task, one_delay: bool) -> Fit:
 
 
 def fast_bcd(task: Task) -> Fit:
-    """The search. Where the rule needs every power and the noise is known, one round of it starts the descent."""
+    """The search. Where the rule needs every power and the noise is known, two rounds of it start the descent."""
     if task.cell.detector.threshold is not None and task.noise_power and _can_descend(task):
-        found = search(task, most_rounds=1)
+        found = search(task, most_rounds=2)
         if found.residual.excess < _ONE_SOURCE:
             return _descend(task, task.noise_power, found, True, True)
     return search(task)
@@ -71,8 +71,9 @@ def _descend(task: Task, noise: float, found: Fit | None, one_delay: bool, scree
     others = found.others if found else Others(seen.fitted, np.zeros(len(seen.fitted)))
     start = found.by_delay(task.cell.max_delay) / noise if found and screened else np.zeros(places.shape[:2])
 
-    empty = np.eye(len(seen.factor)) - seen.removed.T @ seen.removed.conj()
-    factor = seen.factor / math.sqrt(noise)
+    empty, factor = np.eye(len(seen.factor), dtype=np.float32), seen.factor / math.sqrt(noise)
+    if len(seen.removed):
+        empty = empty - seen.removed.T @ seen.removed.conj()
     if others.power.any():
         scaled = others.atoms.T * np.sqrt(others.power / noise)
         solved = empty @ scaled

@@ -30,7 +30,7 @@ Json = Annotated[bool, Option("--json", help="Print the result as one JSON objec
 
 
 def _usual_rate(scene: "Scene") -> float:
-    return 15.0 if scene.cell.radio.is_off_grid else 25.0
+    return 15.0 if scene.cell.radio.is_continuous else 25.0
 
 
 @app.command(cls=GroupedCommand)

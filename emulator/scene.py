@@ -161,6 +161,8 @@ class Scene:
         """Of a sample in a block, over the noise. It sets the full scale of a radio that clips."""
         cell = self.true_cell
         power = 1 + self.active * float(np.mean(10 ** (self.levels_db / 10))) / cell.radio.samples_per_symbol
+        if self.frontend.dc_db is not None:
+            power += 10 ** ((self.frontend.dc_db + cell.edge_snr_db) / 10) / cell.radio.samples_per_symbol
         if self.interferers and self.frontend.clip_db is not None:
             blocks = (self.interference(cell.first_sample(n), cell.block_samples) for n in range(_LEVELLING_BLOCKS))
             power += float(np.mean([np.mean(np.abs(block) ** 2) for block in blocks]))

@@ -54,7 +54,9 @@ def plot(series, path):
         intervals = np.transpose([stats.binomtest(real[each].sum(), each.sum()).proportion_ci() for each in bins])
         axes.errorbar(means, shares, np.abs(intervals - shares), marker="o", capsize=3, label=name)
         print(name, *(f"{m:.2f}: {s:.2f} of {each.sum()};" for m, s, each in zip(means, shares, bins, strict=True)))
-    axes.set(xlabel="Probability that bayes gave", ylabel="Share that were active", title="bayes off the grid")
+    axes.set(
+        xlabel="Probability that bayes gave", ylabel="Share that were active", title="bayes in a continuous search"
+    )
     axes.legend()
     figure.savefig(path, dpi=110)
 
@@ -71,8 +73,8 @@ def main():
         "the paper's cell": paper,
         "beside another cell": replace(paper, active=30, interferers=(Interferer("cell", -6),)),
         "beside a jammer": replace(paper, interferers=(Interferer("noise", 30),)),
-        "off the grid": sdr,
-        "one antenna, off the grid": replace(sdr, active=8).varied(antennas=1),
+        "continuous search": sdr,
+        "one antenna, continuous search": replace(sdr, active=8).varied(antennas=1),
     }.items():
         shares, trials = found_near_sensitivity(scene, options.blocks, [-2, 0, 2])
         print(

@@ -12,7 +12,7 @@ from emulator.propagation import Channels, Propagation
 from emulator.scene import Scene
 from emulator.scoring import count_errors, rates
 from receiver.cell import template
-from receiver.detection.tracked import Levels, TrackedDetector
+from receiver.detection.tracked import StreamState, TrackedDetector
 from receiver.rate import Rate
 from receiver.service.tracking import Tracker
 
@@ -23,7 +23,7 @@ def airs(seed, channels):
     paper, city = paper.replace(detector={"decoys": 20}), sdr.replace(radio={"sample_rate": 720e3})
     other_cell = Scene(paper, 30, seed, interferers=(Interferer("cell", -6),))
     yield "another cell", [other_cell]
-    yield "one antenna, off the grid", [Scene(sdr.replace(antennas=1), 8, seed, False, Propagation(20))]
+    yield "one antenna, continuous search", [Scene(sdr.replace(antennas=1), 8, seed, False, Propagation(20))]
     yield "multipath", [Scene(city.replace(antennas=4), 15, seed, False, Propagation(20, profile="ETU"))]
     yield "clipping", [Scene(paper.replace(antennas=4), 30, seed, False, Propagation(20), Frontend(clip_db=4))]
     yield "noise power told 3 dB low", [Scene(paper.replace(antennas=4), 30, seed).told(noise_power=2.0)]
@@ -40,10 +40,10 @@ def run(scenes, false_alarm, blocks, settling):
     stream = [scene for scene in scenes[:-1] for _ in range(settling)] + [scenes[-1]] * (settling + blocks)
     for turn, scene in enumerate(stream):
         block, truth = scene.draw(turn)
-        found, levels, _ = detector.track(block, tracker.expected(turn, "air") or Levels(), "never")
-        tracker.add(turn, "air", levels)
+        found, state, _ = detector.track(block, tracker.expected(turn, "air") or StreamState(), "never")
+        tracker.add(turn, "air", state)
         if turn >= len(stream) - blocks:
-            unmoved = np.flatnonzero(found.margins + levels.shift >= 0)
+            unmoved = np.flatnonzero(found.margins + state.shift >= 0)
             steered.append(count_errors(truth, found.devices, found.delays, cell.devices))
             fixed.append(count_errors(truth, unmoved, found.best_delays[unmoved], cell.devices))
             decoys.append((found.decoys["declared"], found.decoys["tried"]))

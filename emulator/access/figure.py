@@ -27,7 +27,7 @@ Curves = dict[str, list[tuple[float, float]]]  # of symbols, and the error in dB
 def measure(scene: Scene, blocks: int, on_progress: Callable[[float, float], None]) -> Curves:
     """Over the active devices that are detected. All routes use the detected delays and powers."""
     cell = scene.cell
-    if cell.radio.is_off_grid or cell.settings.preambles is None or not scene.active:
+    if cell.radio.is_continuous or cell.settings.preambles is None or not scene.active:
         raise UserError(
             "the comparison needs active devices, seeded preambles, whole delays and no frequency offsets"
         )

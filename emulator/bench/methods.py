@@ -42,7 +42,7 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     calls["plain"] = plain_call(scene)
     ideal = scene
     is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
-    if cell.radio.is_off_grid or is_impaired or not scene.propagation.is_block_fading:
+    if cell.radio.is_continuous or is_impaired or not scene.propagation.is_block_fading:
         ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:

@@ -22,6 +22,6 @@ def calibrated_table(blocks: int, pool: Executor, say: Callable[[str], None]) ->
     for rate, shares in zip(RATES, np.transpose([each.false_alarms(weights) for each in all_series]), strict=True):
         say(f"At a ceiling of {rate:g}, false alarms are {shares.mean():.2f} of it on average")
     lines = [f"# Written by `covsim calibrate --blocks {blocks}`. threshold.py defines the signs."]
-    for (law, sign), weight in zip(CalibratingDetector.weights, weights.tolist(), strict=True):
-        lines.append(f"{law}.{sign} = {weight}")
+    for (kind, sign), weight in zip(CalibratingDetector.weights, weights.tolist(), strict=True):
+        lines.append(f"{kind}.{sign} = {weight}")
     return "\n".join(lines) + "\n"

@@ -21,7 +21,7 @@ Reals = NDArray[np.float64]
 def check(scene: Scene) -> None:
     """Refuse a scene in which the two laws are not those of `margins`, for there a detector could do better."""
     propagation = scene.propagation
-    if scene.true_cell.radio.is_off_grid:
+    if scene.true_cell.radio.is_continuous:
         raise UserError("the genie method knows only whole delays and no frequency offsets: leave it out")
     if propagation.channels or not propagation.is_block_fading:
         raise UserError(

@@ -184,7 +184,7 @@ def _synchronous(scene: Scene) -> Scene:
 def _check_synchronous(point: Point) -> None:
     _check_linear(point)
     cells = point.scene.cell, point.scene.true_cell
-    if any(cell.radio.is_off_grid for cell in cells):
+    if any(cell.radio.is_continuous for cell in cells):
         raise UserError("the sync method knows only whole delays and no frequency offsets: leave it out")
     if any(cell.settings.preambles is None for cell in cells):
         raise UserError("the sync method needs longer preambles than the file holds: use a seed")

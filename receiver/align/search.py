@@ -17,10 +17,10 @@ from receiver.cell import Cell
 _PROMISING = 3.5  # standard deviations, from which a guess is worth a probe
 _CLEAR = 4.0  # the same, from which the correlator is taken to see preambles in the window
 _STRAY = 2.5  # and beside it. This is low, because a mistake costs only a probe
-_EDGE = 0.75  # symbols beyond the window that the correlation peaks of its own devices reach
+_PEAK_REACH = 0.75  # symbols beyond the window that the correlation peaks of its own devices reach
 _IDLE_INTERVAL = 8  # blocks between searches of what sounds like silence
-_LOCKED_REST = 512  # blocks between sweeps of it, while the grid coasts
-_BURST = 5  # sweeps that can be made in a row
+_LOCKED_REST = 512  # blocks between scans of it, while the grid coasts
+_MOST_IN_A_ROW = 5  # scans that can be made in a row
 _EMPTIES = 2  # periods that must be found empty before their power is taken for that of silence
 
 
@@ -37,7 +37,7 @@ class View(NamedTuple):
 class Search(ABC):
     """A period is searched if it is louder than those that were found empty, and now and then in any case.
 
-    A sweep of all frequencies costs dozens of searches at one, so sweeps are rationed to one frequency a block.
+    A scan of all frequencies costs dozens of searches at one, so scans are rationed to one frequency a block.
     """
 
     reach: float  # symbols from a block within which `near` reads
@@ -45,12 +45,12 @@ class Search(ABC):
     def __init__(self, cell: Cell, correlator: Correlator | RootCorrelator, probe: Probe | BurstProbe) -> None:
         self._cell, self._step = cell, cell.radio.samples_per_symbol
         self._correlator, self._probe = correlator, probe
-        self._sweep_cost = len(self._correlator.frequencies(USUAL_SEARCH))
+        self._scan_cost = len(self._correlator.frequencies(USUAL_SEARCH))
         self.restart()
 
     def restart(self) -> None:
         """For a new stream."""
-        self._earned_by = -math.inf  # the block by which the sweeps so far are paid for
+        self._earned_by = -math.inf  # the block by which the scans so far are paid for
         self._empty_powers: deque[float] = deque(maxlen=_EMPTIES)
 
     @abstractmethod
@@ -67,11 +67,11 @@ class Search(ABC):
             return NOTHING
         first, is_loud = round(view.start - self._cell.period / 2), self._is_loud(view)
         seen = self._try(view, first, [frequency])
-        rest = (1 - _BURST) * self._sweep_cost if is_loud else _LOCKED_REST * is_locked
-        if is_swept := not len(seen) and view.block >= self._earned_by + rest:
-            self._earned_by = max(self._earned_by, view.block) + self._sweep_cost
+        rest = (1 - _MOST_IN_A_ROW) * self._scan_cost if is_loud else _LOCKED_REST * is_locked
+        if is_scanned := not len(seen) and view.block >= self._earned_by + rest:
+            self._earned_by = max(self._earned_by, view.block) + self._scan_cost
             seen = self._try(view, first, self._correlator.frequencies(USUAL_SEARCH, frequency))
-        if not len(seen) and view.power > 0 and (is_swept or not is_loud):  # zeros say nothing of the noise
+        if not len(seen) and view.power > 0 and (is_scanned or not is_loud):  # zeros say nothing of the noise
             self._empty_powers.append(view.power)
         return seen
 
@@ -108,7 +108,7 @@ class PulseSearch(Search):
 
     def near(self, view: View, track: Track) -> Sightings | None:
         first, profile = self._profile(view, view.start, track.frequency)
-        start, edge = view.start - first, _EDGE * self._step
+        start, edge = view.start - first, _PEAK_REACH * self._step
         within, beyond = profile.split(start - edge, start + self._cell.max_delay * self._step + edge)
         if beyond > _STRAY:
             return self._look(view, first + profile.best().start, track.frequency)

@@ -10,29 +10,22 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from receiver.cell import levels
 from receiver.cell.prach import Prach
 from receiver.cell.preambles import check, decoys_like, derive, read
+from receiver.cell.size import check_size
 from receiver.cell.tables import (
-    DENSE_METHODS,
-    MAX_DELAY,
-    MAX_DENSE_ROWS,
-    MAX_DEVICES,
-    MAX_NUMBERS,
-    MAX_ROWS,
     Cycle,
     Detection,
-    Frame,
     Granting,
-    Positive,
     Radio,
-    Recipe,
+    Settings,
     Table,
 )
 from receiver.cell.text import read_text
@@ -42,24 +35,10 @@ from receiver.errors import UserError
 _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
 _MOST_DOPPLER = 4  # cycles a block
 _MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
-NO_START = "a cyclic preamble looks the same from any start, so set max_delay to length - 1 and search them all"
+NO_START = "a cyclic preamble looks the same from any start, so set max_delay to the length, and search them all"
 _CYCLIC_RADIO = {"rolloff": 0.0, "fractional_delay": True}  # the defaults that differ for cyclic preambles
 
 T = TypeVar("T", bound=Table)
-
-
-class Settings(Table):
-    """A cell file's keys. `preambles` is None where they do not come from a seed."""
-
-    antennas: Annotated[int, Field(ge=1, le=65536)]
-    max_delay: Annotated[int, Field(ge=0, le=MAX_DELAY)]
-    edge_snr_db: Annotated[float, Field(ge=-100, le=100)]
-    noise_power: Positive | None = None
-    preambles: Recipe | None
-    frame: Frame = Frame()
-    detector: Detection = Detection()
-    radio: Radio = Radio()
-    grant: Granting = Granting()
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -85,8 +64,8 @@ class Cell:
         self, preambles: ArrayLike | Mapping[str, Any], *, levels_db: ArrayLike | None = None, **keys: Any
     ) -> None:
         table = dict(preambles) if isinstance(preambles, Mapping) else {"array": preambles}
-        plain = {key: value.item() if _is_numpy_scalar(value) else value for key, value in keys.items()}
-        plain = {key: value.model_dump() if isinstance(value, Table) else value for key, value in plain.items()}
+        table = {key: value if key == "array" else _plain(value) for key, value in table.items()}
+        plain = _plain(keys)
         prach = _validated(Prach, table, "preambles.") if table.get("kind") == "prach" else None
         sent = {"cyclic": True, "repetitions": prach.repetitions} if prach else table
         cycle = _validated(Cycle, {key: sent[key] for key in Cycle.model_fields if key in sent}, "preambles.")
@@ -141,6 +120,8 @@ class Cell:
                 raise UserError("the [preambles] table is missing: `covrx init` writes a whole file")
             if "array" in table:
                 raise UserError("unknown key preambles.array: did you mean preambles.file?")
+            if unknown := keys.keys() & {"self", "levels_db"}:  # they would pass for arguments
+                raise UserError(f"unknown key {min(unknown)}")
             detector = keys.get("detector")
             if isinstance(detector, dict) and isinstance(detector.get("levels"), str):
                 keys["levels_db"] = levels.read(path.parent / detector["levels"])
@@ -323,7 +304,7 @@ def _sequences(
 ) -> NDArray[np.complex128]:
     """The preambles, (devices, length), of a cell that is not too large."""
     if recipe := settings.preambles:
-        _check_size(settings, cycle, recipe.devices, recipe.length)
+        check_size(settings, cycle, recipe.devices, recipe.length)
         return derive(recipe.devices, recipe.length, recipe.kind, recipe.seed)
     if prach:
         prach.check(settings.max_delay, settings.radio)
@@ -331,30 +312,8 @@ def _sequences(
         _check_alone(table, "array")
     array = prach.sequences() if prach else table["array"]
     if len(shape := np.shape(array)) == 2:
-        _check_size(settings, cycle, *shape)
+        check_size(settings, cycle, *shape)
     return check(array)
-
-
-def _check_size(settings: Settings, cycle: Cycle, devices: int, length: int) -> None:
-    radio, rows = settings.radio, cycle.repetitions * length if cycle.cyclic else length + settings.max_delay
-    variants = (1 + radio.fractional_delay) * max(4 * radio.max_frequency_offset * length * cycle.repetitions, 1)
-    if cycle.cyclic and settings.max_delay > length:
-        raise UserError(f"max_delay must be at most the length, {length}: a cyclic preamble's delays wrap there")
-    if rows > MAX_DENSE_ROWS and (method := settings.detector.method) in DENSE_METHODS:
-        raise UserError(
-            f"the method {method} takes blocks of at most {MAX_DENSE_ROWS:,} symbols, not {rows:,}: use fast-bcd"
-        )
-    block = "repetitions times length" if cycle.cyclic else "length + max_delay"
-    searched = devices * variants * (length if cycle.cyclic else rows)
-    for what, size, most in [
-        ("the devices", devices, MAX_DEVICES),
-        (block, rows, MAX_ROWS),
-        (f"devices times ({block})", devices * rows, MAX_NUMBERS),
-        ("the symbols of all preambles at every frequency searched", searched, MAX_NUMBERS),
-        ("a block's samples times the antennas", rows * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),
-    ]:
-        if size > most:
-            raise UserError(f"the cell is too large: {what} must be at most {most:,}, not {size:,.0f}")
 
 
 def _exact(value: float) -> Fraction:
@@ -362,8 +321,15 @@ def _exact(value: float) -> Fraction:
     return Fraction(value).limit_denominator(10**6)
 
 
-def _is_numpy_scalar(value: object) -> bool:
-    return isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+def _plain(value: Any) -> Any:
+    """In the types that TOML gives: no NumPy numbers, and no other cell's tables."""
+    if isinstance(value, Table):
+        return value.model_dump()
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _check_alone(table: Mapping[str, Any], source: str) -> None:

@@ -19,7 +19,7 @@ _DEVICE = (r"^dev(ice)?[\W_]*(id|no|number|index)?$", r"^(id|index|n|number)$")
 
 class _Row(NamedTuple):
     line: int
-    cells: list[str]
+    fields: list[str]
 
 
 def read(path: Path) -> ArrayLike:
@@ -42,30 +42,30 @@ def _rows(text: str) -> list[_Row]:
     delimiter = next((each for each in ";\t|," if each in re.sub(r'"[^"]*"', "", body)), None)
     split = (
         next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
-        if delimiter or not re.fullmatch(r"\s*\d+\s+\S*\d|\s*\w+\s+\w+", line)
+        if delimiter or not re.fullmatch(r"\s*\d+\s+\S*\d|\s*[^\W\d]\w*\s+\w+", line)
         else line.split()
         for line in lines
     )
-    rows = [_Row(number, [cell.strip() for cell in cells]) for number, cells in enumerate(split, 1)]
-    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
-    return [_Row(line, [cells[i] for i in used if i < len(cells)]) for line, cells in rows if any(cells)]
+    rows = [_Row(number, [field.strip() for field in fields]) for number, fields in enumerate(split, 1)]
+    used = sorted({column for row in rows for column, field in enumerate(row.fields) if field})
+    return [_Row(line, [fields[i] for i in used if i < len(fields)]) for line, fields in rows if any(fields)]
 
 
 def _levels(rows: list[_Row]) -> list[float]:
     """Whatever stands above the first number is a title, or the heading."""
-    first = next((i for i, row in enumerate(rows) if any(_number(cell) is not None for cell in row.cells)), 0)
-    heading, rows = rows[first - 1].cells if first else [], rows[first:]
-    width = max((len(row.cells) for row in rows), default=1)
+    first = next((i for i, row in enumerate(rows) if any(_number(field) is not None for field in row.fields)), 0)
+    heading, rows = rows[first - 1].fields if first else [], rows[first:]
+    width = max((len(row.fields) for row in rows), default=1)
     level, device = _column(heading, _LEVEL), _column(heading, _DEVICE)
     if width > 1 and (level is None or len(heading) == 1):
         _refuse_unclear_columns(rows, width, len(heading))
         level, device = 1, 0
-    levels = [_cell(row, level or 0) for row in rows]
+    levels = [_field(row, level if level and width > 1 else 0) for row in rows]
     if device is None or width == 1:
         return levels
     by_device: dict[float, float] = {}
     for row, value in zip(rows, levels, strict=True):
-        if (number := _cell(row, device)) in by_device or not (number.is_integer() and 0 <= number < len(rows)):
+        if (number := _field(row, device)) in by_device or not (number.is_integer() and 0 <= number < len(rows)):
             raise UserError(
                 f"line {row.line}: device {number:g} is out of place: list each of 0 to {len(rows) - 1} once"
             )
@@ -75,11 +75,11 @@ def _levels(rows: list[_Row]) -> list[float]:
 
 def _refuse_unclear_columns(rows: list[_Row], width: int, headings: int) -> None:
     """Two unnamed columns are the device and its level, unless they could be one with a decimal comma."""
-    wide = next(row for row in rows if len(row.cells) == width)
-    could_be_one = headings < 2 and all(cell.isdecimal() for row in rows for cell in row.cells[1:])
+    wide = next(row for row in rows if len(row.fields) == width)
+    could_be_one = headings < 2 and all(field.isdecimal() for row in rows for field in row.fields[1:])
     if width > 2 or could_be_one:
         raise UserError(
-            f"line {wide.line}: {','.join(wide.cells)!r:.40} must be one number, such as -3.5,"
+            f"line {wide.line}: {','.join(wide.fields)!r:.40} must be one number, such as -3.5,"
             " or stand under the heading device,snr_db"
         )
 
@@ -89,8 +89,8 @@ def _column(heading: list[str], patterns: tuple[str, ...]) -> int | None:
     return next(matches, None)
 
 
-def _cell(row: _Row, column: int) -> float:
-    text = row.cells[column] if column < len(row.cells) else ""
+def _field(row: _Row, column: int) -> float:
+    text = row.fields[column] if column < len(row.fields) else ""
     if (value := _number(text)) is None:
         raise UserError(f"line {row.line}: {text!r:.40} must be one number, such as -3.5")
     return value

@@ -49,12 +49,6 @@ class Recipe(Cycle):
     kind: Kind = "gaussian"
     seed: Annotated[int, Field(ge=0)] = 1
 
-    @model_validator(mode="after")
-    def _fits_in_memory(self) -> Self:
-        if self.devices * self.length > MAX_NUMBERS:
-            raise ValueError("preambles.devices times preambles.length must be at most 100,000,000")
-        return self
-
 
 class Frame(Table):
     """`[frame]`: where blocks lie in the stream, in samples."""
@@ -160,7 +154,7 @@ class Radio(Table):
         return self.max_doppler_hz / self.symbol_rate
 
     @property
-    def is_off_grid(self) -> bool:
+    def is_continuous(self) -> bool:
         return self.fractional_delay or any(
             (self.max_frequency_offset_hz, self.delay_spread_us, self.max_doppler_hz)
         )
@@ -176,3 +170,17 @@ class Granting(Table):
     @property
     def most_pilots(self) -> int:
         return self.pilots or MAX_PILOTS
+
+
+class Settings(Table):
+    """A cell file's keys. `preambles` is None where they do not come from a seed."""
+
+    antennas: Annotated[int, Field(ge=1, le=65536)]
+    max_delay: Annotated[int, Field(ge=0, le=MAX_DELAY)]
+    edge_snr_db: Annotated[float, Field(ge=-100, le=100)]
+    noise_power: Positive | None = None
+    preambles: Recipe | None
+    frame: Frame = Frame()
+    detector: Detection = Detection()
+    radio: Radio = Radio()
+    grant: Granting = Granting()

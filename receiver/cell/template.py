@@ -2,8 +2,10 @@
 
 import re
 import tomllib
+from typing import get_args
 
 from receiver.cell.cell import Cell
+from receiver.cell.preambles import Kind
 from receiver.errors import UserError
 
 _TEMPLATE = """\
@@ -108,6 +110,8 @@ def cell_text(
     """The text of a cell file."""
     if preset and preset not in PRESETS:
         raise UserError(f"there is no preset {preset!r}: choose from {', '.join(PRESETS)}")
+    if kind not in get_args(Kind):
+        raise UserError(f"--kind must be {' or '.join(get_args(Kind))}: for a PRACH, use --preset prach")
     if antennas is None:
         antennas = 2 if preset == "prach" else 16
     if preset == "prach":

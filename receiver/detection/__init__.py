@@ -7,7 +7,7 @@ from receiver.detection.calibration import CalibratingDetector
 from receiver.detection.detections import Detections
 from receiver.detection.detector import Detector
 from receiver.detection.dictionary.whole import delayed_preambles
-from receiver.detection.kernels.jit import COMPILING, kernel, on_compile
+from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.detection.methods.own import Problem
 from receiver.detection.methods.plain import bcd as plain_bcd
 
@@ -18,7 +18,6 @@ __all__ = [
     "Detector",
     "Problem",
     "delayed_preambles",
-    "kernel",
     "on_compile",
     "plain_bcd",
 ]

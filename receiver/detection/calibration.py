@@ -12,19 +12,19 @@ from receiver.detection.detector import Detector
 
 
 class Evidence(NamedTuple):
-    signs: Reals  # (rates, weights of the table), with zeros for the laws that the block does not follow
+    signs: Reals  # (rates, weights of the table), with zeros for the other kinds of fit
     stretches: Reals  # (rates, devices): the ln(stretch) up to which each device is declared
     delays: Reals
 
 
 class CalibratingDetector(Detector):
-    weights = tuple((law, sign) for law, row in WEIGHTS.items() for sign in row)
+    weights = tuple((kind, sign) for kind, row in WEIGHTS.items() for sign in row)
 
     def weigh(self, block: ArrayLike, rates: list[float]) -> Evidence:
         solved = self._solve(observe(block, self.cell), self.cell.noise_power)
         fit, threshold = solved.fit, Threshold.of(solved.task, solved.fit)
         signs = [
-            [law == fit.law and threshold.signs_at(rate)[sign] for law, sign in self.weights] for rate in rates
+            [kind == fit.kind and threshold.signs_at(rate)[sign] for kind, sign in self.weights] for rate in rates
         ]
         heights = np.array([[threshold.height(rate)] for rate in rates])
         stretches = np.log((fit.ratio * (fit.power > 0) - threshold.centre).clip(1e-9) / heights)

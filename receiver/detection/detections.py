@@ -52,7 +52,7 @@ class Detections:
     def gamma(self) -> Reals:
         """(devices, max_delay + 1): every power, before any threshold, in the stream's units.
 
-        Off the grid, a device's power stands at the nearest whole delay.
+        In a continuous search, a device's power stands at the nearest whole delay.
 
         No decision under a ceiling needs the silent devices' traces, so `fast-bcd` fits them on first use.
         """

@@ -52,7 +52,7 @@ class Detector:
         self._dictionary = dictionary_of(self._searched)
 
     def detect(self, block: ArrayLike, *, noise_power: float | None = None) -> Detections:
-        """Detect in a complex (length + max_delay, antennas) block, at one sample a symbol.
+        """Detect in a complex (cell.block_length, antennas) block, at one sample a symbol.
 
         `noise_power` is per symbol, in the block's units, and overrides the cell's. With neither, it is estimated.
         """

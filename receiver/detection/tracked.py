@@ -15,7 +15,7 @@ from receiver.detection.detector import Detector, Solved
 Scrutiny = Literal["never", "if odd", "always"]  # whether to examine a block, which costs a part of a detection
 
 
-class Levels(NamedTuple):
+class StreamState(NamedTuple):
     """What blocks say of a stream."""
 
     noise_power: float | None = None  # None where it is not tracked
@@ -26,13 +26,13 @@ class Levels(NamedTuple):
 
 class Tracked(NamedTuple):
     found: Detections
-    levels: Levels
+    state: StreamState
     symptoms: set[Symptom] | None  # None where the block was not examined
 
 
 class TrackedDetector(Detector):
-    def track(self, block: Matrix, expected: Levels, scrutiny: Scrutiny) -> Tracked:
-        """Detect with the `expected` levels unless the block contradicts them, and say what it implies."""
+    def track(self, block: Matrix, expected: StreamState, scrutiny: Scrutiny) -> Tracked:
+        """Detect with the `expected` state unless the block contradicts it, and say what it implies."""
         (task, fit, verdict, found), noise_power = self._with_noise(block, expected)
         gains = task.observation.gains
         is_odd = gains is not None or found.saturated or found.foreign
@@ -40,12 +40,12 @@ class TrackedDetector(Detector):
         if gains is not None and not np.isin(gains, (0, 1)).all():
             gains = better_gains(task.observation, fit.residual)
         is_steered = len(self.cell.decoys) and self.cell.detector.threshold is None
-        levels = Levels(
+        state = StreamState(
             noise_power, gains, expected.shift, verdict.plain_margins[self.cell.decoys] if is_steered else None
         )
-        return Tracked(found, levels, examine(task, fit, found) if is_examined else None)
+        return Tracked(found, state, examine(task, fit, found) if is_examined else None)
 
-    def _with_noise(self, block: Matrix, expected: Levels) -> tuple[Solved, float | None]:
+    def _with_noise(self, block: Matrix, expected: StreamState) -> tuple[Solved, float | None]:
         observation = observe(block, self.cell, expected.gains)
         is_tracked = self.cell.noise_power is None and self._dictionary.is_finite  # else a search finds it anyway
         if is_tracked and expected.noise_power is not None:

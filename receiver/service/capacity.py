@@ -9,7 +9,7 @@ import structlog
 
 from receiver.arrays import Matrix
 from receiver.cell import Cell, pulse
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
 from receiver.service.job import Work, cores
 
@@ -47,10 +47,10 @@ def _advice(cell: Cell, needed: int) -> str:
 
 def _seconds_a_block(cell: Cell, work: Work, active: int) -> float:
     """The lower median of a few, in this thread's own time, so that other work on the machine raises no warning."""
-    rng, levels, seconds = np.random.default_rng(0), Levels(), list[float]()
+    rng, state, seconds = np.random.default_rng(0), StreamState(), list[float]()
     while len(seconds) < _BLOCKS and sum(seconds[1:]) < _BUDGET_S:
         block, started = Block("", 1, _made_up(cell, active, rng), Arrival()), time.thread_time()
-        levels = work(block, levels).levels or levels
+        state = work(block, state).state or state
         seconds.append(time.thread_time() - started)
     return max(statistics.median_low(seconds), 1e-6)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.errors import UserError
 from receiver.framing import Block, Lost
 from receiver.service.job import Job, Outcome
@@ -80,7 +80,7 @@ class ClusterWork:
         self._closed = threading.Event()
         threading.Thread(target=self._keep_linked, daemon=True).start()
 
-    def __call__(self, block: Block, expected: Levels | None) -> Outcome:
+    def __call__(self, block: Block, expected: StreamState | None) -> Outcome:
         deadline = time.monotonic() + _PATIENCE_S
         while True:
             link = self._link

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Symptom
-from receiver.detection.tracked import Levels, Scrutiny, TrackedDetector
+from receiver.detection.tracked import Scrutiny, StreamState, TrackedDetector
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.service.clipping import clipped_antennas
@@ -20,11 +20,11 @@ _EXAMINE_ODD_EVERY, _EXAMINE_EVERY = 7, 35  # blocks
 
 class Outcome(NamedTuple):
     report: report.Report
-    levels: Levels | None = None
+    state: StreamState | None = None
     symptoms: set[Symptom] | None = None  # None where the block was not examined
 
 
-Work = Callable[[Block, Levels | None], Outcome]  # takes the expected levels, which are None early in a stream
+Work = Callable[[Block, StreamState | None], Outcome]  # takes the expected state, which is None early in a stream
 
 
 def cores() -> int:
@@ -46,13 +46,13 @@ class Job:
         warm(cell, on_compiling)
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 
-    def __call__(self, block: Block, expected: Levels | None) -> Outcome:
+    def __call__(self, block: Block, expected: StreamState | None) -> Outcome:
         cell = self._detector.cell
         scrutiny: Scrutiny = "always" if expected is None else _scrutiny(block)
         try:
-            found, levels, symptoms = self._detector.track(block.samples, expected or Levels(), scrutiny)
+            found, state, symptoms = self._detector.track(block.samples, expected or StreamState(), scrutiny)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
             symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
-        return Outcome(report.of_detections(cell, block, found), levels, symptoms)
+        return Outcome(report.of_detections(cell, block, found), state, symptoms)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import structlog
 
 from receiver.cell import Cell
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
 from receiver.service.backlog import MAX_WAIT_S, Backlog
@@ -148,7 +148,7 @@ class Pipeline:
                 self._order.notify_all()
             raise
 
-    def _expected(self, turn: int, stream: str) -> Levels | None:
+    def _expected(self, turn: int, stream: str) -> StreamState | None:
         with self._order:
             self._order.wait_for(lambda: self._turn > turn - LAG or self._failed)
             return self._tracker.expected(turn, stream)
@@ -157,11 +157,11 @@ class Pipeline:
         with self._order:
             self._finished[turn] = outcome, arrival, detecting_s
             while self._turn in self._finished:
-                (due, levels, symptoms), arrival, detecting_s = self._finished.pop(self._turn)
-                self._tracker.add(self._turn, due["stream"], levels)
+                (due, state, symptoms), arrival, detecting_s = self._finished.pop(self._turn)
+                self._tracker.add(self._turn, due["stream"], state)
                 self._turn += 1
-                if levels and levels.decoys is not None:
-                    self._shift = levels.shift
+                if state and state.decoys is not None:
+                    self._shift = state.shift
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)

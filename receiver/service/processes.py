@@ -15,7 +15,7 @@ import structlog
 
 from receiver.cell import Cell
 from receiver.cell.tables import METHODS
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.framing import Block
 from receiver.service.job import Outcome, Work
 from receiver.service.tracking import LAG
@@ -36,7 +36,7 @@ def in_processes(cell: Cell, job: Work, workers: int) -> Iterator[Work]:
         return
     idle: SimpleQueue[Connection] = SimpleQueue()
 
-    def work(block: Block, expected: Levels | None) -> Outcome:
+    def work(block: Block, expected: StreamState | None) -> Outcome:
         outcome: Outcome | None = None
         try:
             pipe = idle.get_nowait()

@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.service.steering import Steering
 
 # A block uses what the blocks from LAG to LAG + WINDOW before it said. At a fixed lag, a replay gives the same
@@ -19,33 +19,33 @@ class Tracker:
     """Blocks are named by their turn in the order of reports."""
 
     def __init__(self, false_alarm: float = 1e-3) -> None:
-        self._said: dict[int, tuple[str, Levels]] = {}
+        self._said: dict[int, tuple[str, StreamState]] = {}
         self._shifts: dict[int, tuple[str, float]] = {}  # after each turn
         self._false_alarm, self._stream, self._steering = false_alarm, "", Steering(false_alarm)
 
-    def add(self, turn: int, stream: str, levels: Levels | None) -> None:
+    def add(self, turn: int, stream: str, state: StreamState | None) -> None:
         """Call for every turn, in order."""
         self._said.pop(turn - LAG - _WINDOW, None)
-        if levels is not None:
-            self._said[turn] = stream, levels
+        if state is not None:
+            self._said[turn] = stream, state
         if stream != self._stream:
             self._stream, self._steering = stream, Steering(self._false_alarm)
-        if levels is not None and levels.decoys is not None:
-            self._steering.add(levels.decoys, levels.shift)
+        if state is not None and state.decoys is not None:
+            self._steering.add(state.decoys, state.shift)
         self._shifts.pop(turn - LAG - 1, None)
         self._shifts[turn] = stream, self._steering.shift
 
-    def expected(self, turn: int, stream: str) -> Levels | None:
+    def expected(self, turn: int, stream: str) -> StreamState | None:
         """Call once the turn LAG before this one has been added, and before this one is. None early in a stream."""
         earlier = (self._said.get(each) for each in range(turn - LAG - _WINDOW + 1, turn - LAG + 1))
         said = [entry[1] for entry in earlier if entry and entry[0] == stream]
         steered, shift = self._shifts.get(turn - LAG, ("", 0.0))
         shift *= steered == stream
         if len(said) < _LEAST_BLOCKS:
-            return Levels(shift=shift) if shift else None
-        powers = [levels.noise_power for levels in said if levels.noise_power is not None]
-        unequal = [levels.gains for levels in said if levels.gains is not None]
+            return StreamState(shift=shift) if shift else None
+        powers = [state.noise_power for state in said if state.noise_power is not None]
+        unequal = [state.gains for state in said if state.gains is not None]
         gains = np.median(unequal, axis=0) if 2 * len(unequal) > len(said) else None
         if gains is not None and ((gains == 0) | ((gains < _ALIKE) & (gains > 1 / _ALIKE))).all():
             gains = None
-        return Levels(statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None, gains, shift)
+        return StreamState(statistics.median(powers) if len(powers) >= _LEAST_BLOCKS else None, gains, shift)

@@ -11,7 +11,7 @@ import numpy as np
 
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import IS_CACHED, on_compile
-from receiver.detection.tracked import Levels, TrackedDetector
+from receiver.detection.tracked import StreamState, TrackedDetector
 
 
 class _NotCachedError(Exception):
@@ -45,14 +45,14 @@ def _detect_some(cell: Cell, active: int) -> None:
         max_delay=min(cell.max_delay, 2),
         edge_snr_db=0,
         detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
-        radio={"fractional_delay": cell.radio.is_off_grid},
+        radio={"fractional_delay": cell.radio.is_continuous},
     )
     detector, rng = TrackedDetector(small), np.random.default_rng(0)
     for amplitude in 1, 1e3:
         block = rng.normal(size=(small.block_length, 2 * small.antennas)).view(complex)
         block[:16] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, small.antennas))
-        detector.track(block, Levels(2.0), "always")
-        detector.track(block, Levels(), "never")
+        detector.track(block, StreamState(2.0), "always")
+        detector.track(block, StreamState(), "never")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from emulator.scene import Scene
 from receiver import Cell, Detector
 from receiver.cell import template
 from receiver.detection import delayed_preambles
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
 from receiver.service.tracking import LAG, Tracker
 from receiver.service.watch import Watch
@@ -60,9 +60,11 @@ def steered(rate, offsets):
     rng, tracker, rates = np.random.default_rng(0), Tracker(rate), []
     right = np.log(stats.gamma.isf(rate, 8))
     for turn, offset in enumerate(offsets):
-        shift = (tracker.expected(turn, "s") or Levels()).shift
+        shift = (tracker.expected(turn, "s") or StreamState()).shift
         assert turn >= LAG or shift == 0
-        tracker.add(turn, "s", Levels(shift=shift, decoys=np.log(rng.gamma(8, size=20)) - right + offset - shift))
+        tracker.add(
+            turn, "s", StreamState(shift=shift, decoys=np.log(rng.gamma(8, size=20)) - right + offset - shift)
+        )
         rates.append(stats.gamma.sf(np.exp(right - offset + shift), 8))
     return np.array(rates) / rate
 

@@ -19,7 +19,7 @@ def beside(cell, *interferers, active=60, spread_db=20, **frontend):
     return Scene(cell, active, 31, False, Propagation(spread_db), Frontend(**frontend), interferers=parsed)
 
 
-@pytest.mark.parametrize("is_off_grid", [False, True])
+@pytest.mark.parametrize("is_continuous", [False, True])
 @pytest.mark.parametrize(
     ("interferer", "kind", "inr_db"),
     [
@@ -32,8 +32,8 @@ def beside(cell, *interferers, active=60, spread_db=20, **frontend):
         ("burst:30,symbols=52", "direction", 27),
     ],
 )
-def test_each_kind_is_taken_out_and_told(paper_cell, is_off_grid, interferer, kind, inr_db):
-    miss, false_alarm, found = score(beside(SDR if is_off_grid else paper_cell, interferer), 5)
+def test_each_kind_is_taken_out_and_told(paper_cell, is_continuous, interferer, kind, inr_db):
+    miss, false_alarm, found = score(beside(SDR if is_continuous else paper_cell, interferer), 5)
     assert miss.errors <= 2
     assert holds(false_alarm, 1e-3)
     strongest = [max(each.interference, key=lambda told: told["inr_db"]) for each in found]

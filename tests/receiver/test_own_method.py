@@ -30,9 +30,9 @@ def cell(cell):
     return cell.replace(detector={"decoys": 0})
 
 
-@pytest.mark.parametrize("is_off_grid", [False, True])
-def test_a_function_finds_devices_under_the_cells_rule(paper_cell, matched, is_off_grid):
-    cell = paper_cell.replace(radio={"fractional_delay": is_off_grid, "remove_dc": True})
+@pytest.mark.parametrize("is_continuous", [False, True])
+def test_a_function_finds_devices_under_the_cells_rule(paper_cell, matched, is_continuous):
+    cell = paper_cell.replace(radio={"fractional_delay": is_continuous, "remove_dc": True})
     block, truth = Scene(cell, 3, 1, frontend=Frontend(dc_db=30)).draw(0)
     found = Detector(cell, method=matched).detect(block)
     assert np.array_equal(found.devices, truth.devices)

@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver import Cell
-from receiver.detection.tracked import Levels
+from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job
@@ -81,7 +81,7 @@ def test_a_warm_job_compiles_nothing_more(cell_file, method, radio):
         block = Scene(
             cell.replace(antennas=antennas), active, 0, False, Propagation(shadowing_db=shadowing_db)
         ).draw(0)[0]
-        for expected in None, Levels(0.25):
+        for expected in None, StreamState(0.25):
             job(Block("s", 0, block.astype(np.complex64), Arrival()), expected)
     assert [kernel for kernel, count in zip(kernels, before, strict=True) if len(kernel.signatures) != count] == []
     assert sum(before) > 5
@@ -94,7 +94,7 @@ def test_a_failing_worker_ends_the_run_with_its_error(cell):
         run(
             cell,
             [Scene(cell, 3, 0).draw(0)[0]] * 500,
-            lambda block, _: job(block, Levels(1 / (block.number - 3) ** 2)),
+            lambda block, _: job(block, StreamState(1 / (block.number - 3) ** 2)),
             2,
         )
 

@@ -7,7 +7,7 @@ from emulator.interference import Interferer
 from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver.cell import template
-from receiver.detection.tracked import Levels, TrackedDetector
+from receiver.detection.tracked import StreamState, TrackedDetector
 from tests.scores import holds, score
 
 CELL = template.parse(template.cell_text(preset="sdr")).replace(radio={"sample_rate": 720e3})
@@ -50,7 +50,9 @@ def test_the_symptom_shows_until_the_key_is_set(key, active):
     blocks = [Scene(CELL, active, 41, False, propagation).draw(n)[0] for n in range(5)]
     for radio, expected in ({}, {kind}), ({key: value}, set()):
         detector = TrackedDetector(CELL.replace(radio=radio))
-        kinds = [{each.kind for each in detector.track(block, Levels(), "always").symptoms} for block in blocks]
+        kinds = [
+            {each.kind for each in detector.track(block, StreamState(), "always").symptoms} for block in blocks
+        ]
         assert kinds.count(expected) >= 4
 
 

@@ -11,7 +11,8 @@ from receiver.errors import InvalidBlockError, UserError
 def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     """A user's block in double precision, and without its mean if the cell says so."""
     shape = cell.block_length, cell.antennas
-    given = _checked(block, shape, "a block must be (length + max_delay, antennas)")
+    rows = "repetitions × length" if cell.cycle.cyclic else "length + max_delay"
+    given = _checked(block, shape, f"a block must be ({rows}, antennas)")
     if given.dtype.kind != "c":
         raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")
     samples = np.array(given, np.complex128, order="C")
@@ -33,7 +34,7 @@ def block_factor(samples: Matrix) -> Matrix:
 
 def covariance_factor(covariance: ArrayLike, rows: int, remove_dc: bool = False) -> Matrix:
     """F of a sample covariance, with as many columns as its rank."""
-    given = _checked(covariance, (rows, rows), "a covariance must be square, of side length + max_delay")
+    given = _checked(covariance, (rows, rows), "a covariance must be square, with a row for each symbol of a block")
     values, vectors = np.linalg.eigh(given.astype(np.complex128))
     if np.abs(given - given.conj().T).max() > 1e-4 * values[-1] or values[0] < -1e-4 * values[-1]:
         raise UserError("a covariance must be Hermitian and positive semidefinite: use Y @ Y.conj().T / M")

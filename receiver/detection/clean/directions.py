@@ -14,7 +14,7 @@ from receiver.arrays import Matrix
 
 _RANGE = 10  # in power. Beside a stronger source, a device of our own may not have been fitted yet
 _LEAST_RISE, _PLAIN_RISE = 1.5, 2.8  # of the last source's power over the next direction's
-_UNEQUAL = 8.0  # of the loudest antenna's residue over the quietest's
+_UNEQUAL = 8.0  # of the loudest antenna's residual power over the quietest's
 
 OwnPart = Callable[[Matrix], Matrix]  # gives the most of a waveform that one of the cell's preambles explains
 

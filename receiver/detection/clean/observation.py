@@ -27,7 +27,7 @@ class Interferer(NamedTuple):
 class Observation(NamedTuple):
     """All in the stream's units. The *background* is a set of waveforms of unit energy that are no device's."""
 
-    block: Matrix | None  # (rows, the cell's antennas), as it came. None if only its covariance was given
+    block: Matrix | None  # (rows, the cell's antennas), less any DC. None if only its covariance was given
     samples: Matrix  # (rows, antennas that remain), cleaned
     factor: Matrix  # F, with FFᴴ the covariance of `samples`
     removed: Matrix  # (waveforms, rows): the background that was projected out of the samples, orthonormal
@@ -56,7 +56,7 @@ class Observation(NamedTuple):
             w = w @ np.linalg.lstsq(self.factor, self.samples / math.sqrt(self.antennas), rcond=1e-7)[0]
         return self.at_antennas(w)
 
-    def residues(self, residual: Residual) -> Reals:
+    def residual_powers(self, residual: Residual) -> Reals:
         """‖Σ⁻¹y‖² of each live antenna's samples y: mostly its noise, and its share in a silent device's ratio."""
         if self.beams is None and self.antennas <= len(self.samples):
             return np.asarray(residual.gram.diagonal().real)
@@ -86,7 +86,7 @@ def observe(block: ArrayLike, cell: Cell, gains: Reals | None = None) -> Observa
 
 
 def observe_covariance(covariance: ArrayLike, cell: Cell) -> Observation:
-    """Its `samples` are one of the many blocks that have this covariance."""
+    """Its `samples` are one of the many blocks that have this covariance, or as much of it as M antennas can."""
     factor = covariance_factor(covariance, cell.block_length, cell.radio.remove_dc)
     samples = np.zeros((cell.block_length, cell.antennas), complex)
     samples[:, : factor.shape[1]] = factor[:, -cell.antennas :] * cell.antennas**0.5

@@ -47,7 +47,7 @@ def revise(cell: Cell, seen: Observation, left: Leftover, own_part: OwnPart) -> 
 
 def better_gains(seen: Observation, residual: Residual) -> Reals:
     """The gains that would leave every antenna the same noise. Their median is 1."""
-    return antennas.refined(seen.gains, seen.residues(residual))
+    return antennas.refined(seen.gains, seen.residual_powers(residual))
 
 
 def _is_white(residual: Residual) -> bool:
@@ -60,7 +60,9 @@ def _is_white(residual: Residual) -> bool:
 
 
 def _balancing(seen: Observation, residual: Residual) -> Observation | None:
-    if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(seen.residues(residual), residual.free_rows):
+    if antennas.may_be_unequal(seen.samples) and antennas.are_unequal(
+        seen.residual_powers(residual), residual.free_rows
+    ):
         return seen._replace(gains=better_gains(seen, residual))
     return None
 

@@ -48,7 +48,7 @@ def _dead_antennas(task: Task, fit: Fit) -> list[int]:
     is_crowd = fit.power.sum() ** 2 > _LEAST_CROWD * np.sum(fit.power**2)
     if is_crowd and seen.beams is None and np.median(power) > max(4 * fit.noise, 3 * power.min()):
         # For noise alone, ‖Σ⁻¹y‖² is its power times tr(Σ⁻²).
-        noise = seen.residues(fit.residual) * len(power) / fit.residual.squares
+        noise = seen.residual_powers(fit.residual) * len(power) / fit.residual.squares
         is_dead[~is_dead] = power / fit.noise < 1.5 * noise
     return [int(m) for m in np.flatnonzero(is_dead)]
 

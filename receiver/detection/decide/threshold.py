@@ -13,7 +13,8 @@ from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent, Residual
 
 _TABLE = Path(__file__).with_name("calibration.toml")  # `covsim calibrate` writes it
-WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # by law, and by sign
+WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # by kind of fit and sign
+_SOME_EXCESS = 0.02  # that most clean blocks stay under, which spares them a second Σ
 
 
 class Threshold(NamedTuple):
@@ -25,7 +26,7 @@ class Threshold(NamedTuple):
 
     residual: Residual
     extent: Extent
-    law: str
+    kind: str
     load: float  # devices that stand out, for each row of the block
     undecided: float  # those of them that are not plainly active
     signs: dict[str, float]
@@ -55,7 +56,7 @@ class Threshold(NamedTuple):
             "noise_absorbed": lambda: min(-math.log(min(residual.mean, 1)), 1),  # by the fit
             "undecided": lambda: undecided,
             "taken": lambda: taken,  # of the free rows' noise, by undecided devices
-            "taken_off_grid": lambda: taken * (not task.dictionary.is_finite),
+            "taken_continuous": lambda: taken * (not task.dictionary.is_finite),
             "components": lambda: min(np.count_nonzero(np.asarray(fit.others.holders) >= 0) / rows, 0.5),
             "undeclared": lambda: undeclared(usual),  # the SNR that the fit gives to devices under the threshold
             "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
@@ -67,8 +68,9 @@ class Threshold(NamedTuple):
             # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.
             "per_decade": lambda: math.log(rows / residual.free_rows) / math.sqrt(antennas),
         }
-        signs = {name: all_signs[name]() for name in WEIGHTS[fit.law]}
-        return cls(residual, extent, fit.law, undecided + np.count_nonzero(ratio >= sure) / rows, undecided, signs)
+        signs = {name: all_signs[name]() for name in WEIGHTS[fit.kind]}
+        load = undecided + np.count_nonzero(ratio >= sure) / rows
+        return cls(_unhidden(task, fit, residual), extent, fit.kind, load, undecided, signs)
 
     @property
     def centre(self) -> float:
@@ -79,7 +81,7 @@ class Threshold(NamedTuple):
 
     def stretch(self, false_alarm: float) -> float:
         """In natural logs."""
-        return min(sum(WEIGHTS[self.law][name] * sign for name, sign in self.signs_at(false_alarm).items()), 20)
+        return min(sum(WEIGHTS[self.kind][name] * sign for name, sign in self.signs_at(false_alarm).items()), 20)
 
     def height(self, false_alarm: float) -> float:
         """Of the null law's quantile over the centre."""
@@ -89,6 +91,14 @@ class Threshold(NamedTuple):
     def at(self, false_alarm: float) -> float:
         """The r that a silent device reaches with this probability."""
         return self.centre + self.height(false_alarm) * math.exp(self.stretch(false_alarm))
+
+
+def _unhidden(task: Task, fit: Fit, residual: Residual) -> Residual:
+    """Silent devices absorb much of an interferer that is too weak to null. The excess is taken without them."""
+    if residual.excess < _SOME_EXCESS or residual.free_rows > 0.9 * residual.rows:
+        return residual
+    without = task.covariance(fit, fit.likely(task.dictionary, 1e-3)).residual
+    return residual._replace(excess=max(residual.excess, without.excess))
 
 
 def _doubt(probability: Reals | None) -> float:

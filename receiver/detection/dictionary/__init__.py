@@ -6,10 +6,10 @@ from receiver.detection.dictionary.cyclic import CyclicDelays
 from receiver.detection.dictionary.interface import Dictionary
 from receiver.detection.dictionary.whole import WholeDelays
 
-__all__ = ["ContinuousDelays", "CyclicDelays", "Dictionary", "WholeDelays", "dictionary_of"]
+__all__ = ["Dictionary", "dictionary_of"]
 
 
 def dictionary_of(cell: Cell) -> Dictionary:
     if cell.cycle.cyclic:
         return CyclicDelays(cell)
-    return ContinuousDelays(cell) if cell.radio.is_off_grid else WholeDelays(cell)
+    return ContinuousDelays(cell) if cell.radio.is_continuous else WholeDelays(cell)

@@ -114,7 +114,7 @@ class Dictionary(ABC):
         if at_shifts.max() > at_points.max():
             device, shift = np.unravel_index(at_shifts.argmax(), at_shifts.shape)
             atoms = np.array([np.roll(np.fft.ifft(self._spectra[device].conj()), shift + step) for step in (0, 1)])
-        return np.asarray(atoms.T @ np.linalg.lstsq(atoms.T, waveform)[0])
+        return np.asarray(atoms.T @ np.linalg.lstsq(atoms.T, waveform, rcond=None)[0])
 
     @cached_property
     def _spectra(self) -> Matrix:

@@ -47,7 +47,7 @@ class Atoms:
     def solve(self, solver: Callable[..., Any], energy: float, matrices: list[Matrix], *args: object) -> Any:
         """`solver(layout, *matrices, *args)` in the cheapest precision that is right for a block of this energy.
 
-        The first thing that a solver returns is its number of sweeps, which is 0 if a device passed the limit.
+        The first thing that a solver returns is its number of passes, which is 0 if a device passed the limit.
         """
         for dtype in [np.complex64, np.complex128] if energy <= SINGLE_BLOCK_ENERGY else [np.complex128]:
             result = solver(self.layout(dtype), *(np.ascontiguousarray(each, dtype) for each in matrices), *args)

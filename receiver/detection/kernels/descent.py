@@ -23,36 +23,36 @@ from receiver.detection.kernels.jit import kernel, step
 from receiver.detection.kernels.likelihood import best_step, gain, growth, slack
 from receiver.detection.kernels.screen import energies, quadratic_forms
 
-TOLERANCE = 1e-3  # the paper's δ: a sweep that lowers f by no more than this is the last
-MAX_SWEEPS = 500
+TOLERANCE = 1e-3  # the paper's δ: a pass that lowers f by no more than this is the last
+MAX_PASSES = 500
 
 
 @kernel
 def descend(
-    layout: Layout, empty: Matrix, residual: Matrix, start: Reals, one_delay: bool, screened: bool, max_sweeps: int
+    layout: Layout, empty: Matrix, residual: Matrix, start: Reals, one_delay: bool, screened: bool, max_passes: int
 ) -> tuple[int, Reals, Reals, Matrix, Matrix]:
-    """The number of sweeps; γ as (devices, delays); the ratio of each device that has power; and Σ⁻¹ and W.
+    """The number of passes; γ as (devices, delays); the ratio of each device that has power; and Σ⁻¹ and W.
 
     `empty` and `residual` are Σ⁻¹ and W while every device is silent. `one_delay` makes it BCD. With `screened`, a
-    sweep visits only the atoms that promise a gain. With no sweeps, a device is too strong for this precision.
+    pass visits only the atoms that promise a gain. With no passes, a device is too strong for this precision.
     """
     atoms, gamma, w = layout.atoms, start.copy(), np.empty_like(residual)
     devices, delays, rows = atoms.shape
     inverse, ratio = new_inverse(residual, delays), np.ones(devices)
     p, q, q_trace = np.ones((devices, delays)), np.ones((devices, delays)), 0.0
-    sweeps, gained, peak, is_thorough = 0, np.inf, np.inf, False
-    while sweeps < max_sweeps and not (is_thorough and gained <= TOLERANCE):
+    passes, gained, peak, is_thorough = 0, np.inf, np.inf, False
+    while passes < max_passes and not (is_thorough and gained <= TOLERANCE):
         if peak > SINGLE_DEVICE_ENERGY:  # taking a strong atom out of Σ⁻¹ magnifies its rounding, even in float64
             rebuild(inverse, atoms, empty, residual, gamma)
         is_thorough, scale = not screened or gained < 3 * TOLERANCE, 0.0 if screened else np.inf
         if screened and (is_thorough or gained > 0.03):  # between those, few atoms still enter
-            if is_thorough or sweeps % 3 == 1:  # an old q still serves, scaled by how far Σ⁻¹ has shrunk since
+            if is_thorough or passes % 3 == 1:  # an old q still serves, scaled by how far Σ⁻¹ has shrunk since
                 quadratic_forms(inverse.x, layout.columns, q)
                 q_trace = trace(inverse.x)
             copy(inverse.x[:, padded(rows) :], w)
             p, scale = energies(layout, w), (q_trace or rows / layout.energy.mean()) / trace(inverse.x)
         least = (0.7 * TOLERANCE if is_thorough else 0.04 * min(gained, 30.0)) / min(devices, 1.5 * rows) * screened
-        sweeps, gained, peak = sweeps + 1, 0.0, 0.0
+        passes, gained, peak = passes + 1, 0.0, 0.0
         for n in range(devices):
             _add_promising(inverse, atoms, n, gamma[n], p[n], q[n], scale, 0.0 if is_thorough else ratio[n])
             if is_full(inverse) or n == devices - 1:
@@ -70,7 +70,7 @@ def descend(
         _add_promising(inverse, atoms, n, gamma[n], p[n], q[n], 0.0, 0.0)
         if is_full(inverse) or n == devices - 1:
             _visit(inverse, gamma, ratio, layout.energy, True, np.inf, False)
-    return sweeps, gamma, ratio, inverse.x[:, :rows], inverse.x[:, padded(rows) :]
+    return passes, gamma, ratio, inverse.x[:, :rows], inverse.x[:, padded(rows) :]
 
 
 @step
@@ -96,7 +96,7 @@ def _add_promising(
 
 @step
 def _visit(
-    inverse: Inverse, gamma: Reals, ratio: Reals, energy: Reals, one_delay: bool, least: float, stretch: bool
+    inverse: Inverse, gamma: Reals, ratio: Reals, energy: Reals, one_delay: bool, least: float, over_relax: bool
 ) -> float:
     """Update the batch's devices in order, or without `one_delay` its single atoms. Returns what f had to gain."""
     count, start, gained = respond(inverse), 0, 0.0
@@ -104,7 +104,7 @@ def _visit(
         n, stop = inverse.devices[start], start + 1
         while one_delay and stop < count and inverse.devices[stop] == n:
             stop += 1
-        fall, ratio[n] = _update_block(inverse, gamma[n], energy[n], start, stop, least, stretch)
+        fall, ratio[n] = _update_block(inverse, gamma[n], energy[n], start, stop, least, over_relax)
         start, gained = stop, gained + fall
     flush(inverse)
     return gained
@@ -112,7 +112,7 @@ def _visit(
 
 @step
 def _update_block(
-    inverse: Inverse, gamma: Reals, energy: float, start: int, stop: int, least: float, stretch: bool
+    inverse: Inverse, gamma: Reals, energy: float, start: int, stop: int, least: float, over_relax: bool
 ) -> tuple[float, float]:
     """A device takes the best of these atoms, or falls silent, unless that gains under `least`. The gain, and r."""
     delays, held = inverse.delays, start
@@ -138,7 +138,7 @@ def _update_block(
         change = best_step(q, p, power)
         fall = gain(q, p, change)
         if fall > least:
-            if stretch and power > 0 and abs(change * q) < 0.3:  # over-relaxation, which saves a sweep or two
+            if over_relax and power > 0 and abs(change * q) < 0.3:  # over-relaxation, which saves a pass or two
                 change = max(1.15 * change, -power)
             update(inverse, held, change / growth(q, change), stop)
             gamma[delays[held]] += change

@@ -19,7 +19,7 @@ _RECORD = np.dtype(
         ("step", float, 2),  # towards a better place
         ("pace", float, 2),  # the share of a step that it takes
         ("last_step", float, 2),
-        ("is_tried", float),  # 1 if the last sweep gave its ratio and place, and 0 if the screen did
+        ("is_tried", float),  # 1 if the last pass gave its ratio and place, and 0 if the screen did
     ]
 )
 
@@ -61,7 +61,7 @@ def survey(
 def offer(
     roster: Roster, first: int, screened: Reals, points: Reals, near: Reals, bar: float, room: int, start: Reals
 ) -> tuple[Integers, Reals, Reals]:
-    """The device, place and power of each atom of the next sweep, in the devices' order from `first` round.
+    """The device, place and power of each atom of the next pass, in the devices' order from `first` round.
 
     Each held device takes its step, and is also offered its best point if that is not `near` and may do better.
     Up to `room` silent devices over the bar enter at their best points, with the powers `start`.
@@ -103,7 +103,7 @@ def _entering(roster: Roster, screened: Reals, bar: float) -> int:
 
 @kernel
 def settle(roster: Roster, devices: Integers, places: Reals, power: Reals, ratio: Reals) -> None:
-    """Take what a sweep made of these atoms. Of a device's two, the one with power counts, or else the higher."""
+    """Take what a pass made of these atoms. Of a device's two, the one with power counts, or else the higher."""
     for n in range(len(roster)):
         roster[n].is_tried = 0
     for i in range(len(devices)):

@@ -27,7 +27,7 @@ from receiver.detection.kernels.algebra import (
 )
 from receiver.detection.kernels.hermitian import half_product, mirror
 from receiver.detection.kernels.jit import allocating, kernel, step
-from receiver.detection.kernels.likelihood import gain, growth, slack
+from receiver.detection.kernels.likelihood import best_step, gain, growth, slack
 
 _PANEL = 8
 _LEAST_GAIN = 0.004  # under which an update is left out: the power is then within 0.4 dB of its best
@@ -46,11 +46,11 @@ class Panel(NamedTuple):
 def fit_powers(
     atoms: Matrix, factor: Matrix, power: Reals, owners: Integers, bars: Reals
 ) -> tuple[Matrix, Matrix, Matrix, Reals, float, tuple[float, float, float]]:
-    """Update `power` in place, in one sweep.
+    """Update `power` in place, in one pass.
 
     Neighbouring atoms of one owner are rivals, of which one at most has power. An atom keeps power only while its
     ratio r reaches its bar, and one whose bar is 0 is not updated. Returns Q, V, W = Σ⁻¹F, each atom's r, what the
-    sweep gained, and the traces of Σ⁻¹, Σ⁻² and WᴴΣ⁻¹W.
+    pass gained, and the traces of Σ⁻¹, Σ⁻² and WᴴΣ⁻¹W.
     """
     (count, rows), rank, rivals, run = atoms.shape, factor.shape[1], 1, 1
     terms, x = matrix(rows, padded(count) + rank, factor), matrix(count, padded(count) + rank, factor)
@@ -66,17 +66,17 @@ def fit_powers(
     panel = Panel(matrix(size, x.shape[1], x), left, right, np.zeros(3, np.int64))
 
     gained = 0.0
-    for sweep in range(2):  # the first pass puts the given powers into Σ
+    for is_updating in (False, True):  # the first time only puts the given powers into Σ
         first = 0
         while first < count:
             stop = _open(panel, x, owners, first)
             while first < stop:
                 last = first + 1
-                while sweep and last < stop and owners[last] == owners[first]:
+                while is_updating and last < stop and owners[last] == owners[first]:
                     last += 1
-                if sweep and bars[first] > 0:
+                if is_updating and bars[first] > 0:
                     gained += _update_block(panel, power, energies, first, last, bars[first])
-                elif not sweep and power[first] > 0:
+                elif not is_updating and power[first] > 0:
                     _add_power(panel, first, power[first])
                 first = last
             _close(panel, x)
@@ -154,10 +154,9 @@ def _update_block(panel: Panel, power: Reals, energies: Reals, start: int, stop:
 
     price = bar - 1 - math.log(bar)
     if own > 0 and best == held and ratio > bar:
-        change = (p - q) / (q * q)
+        change = best_step(q, p, own)
         fall = gain(q, p, change)
         if fall > _LEAST_GAIN:
-            change = max(change, -own)
             _add_power(panel, held, change)
             power[held] += change
         return fall

@@ -1,4 +1,4 @@
-"""The second stage: from an observation and a dictionary to each device's power and place. This is the registry."""
+"""The third stage: from an observation and a dictionary to each device's power and place. This is the registry."""
 
 from collections.abc import Callable
 from functools import partial

@@ -19,11 +19,11 @@ _STEPS = 2  # of refinement between passes
 
 
 def bayes(task: Task) -> Fit:
-    """Where it needs the noise power or continuous places, a search finds those first."""
+    """Where it needs the noise power, components or continuous places, a search finds those first."""
     if not task.dictionary.is_finite:
         return _over_places(task, search(task))
     dictionary, fitted = task.dictionary, task.observation.fitted
-    found = None if task.noise_power and not len(fitted) else search(task)
+    found = search(task) if not task.noise_power or len(fitted) or len(dictionary.spread.shares) else None
     places = np.broadcast_to(dictionary.points, (len(dictionary.energy), *dictionary.points.shape))
     noise, others = (found.noise, found.others) if found else (0.0, Others(fitted, np.zeros(0)))
     shares = np.full(places.shape[:2], 1 / len(dictionary.points))
@@ -78,7 +78,7 @@ def _propagate(task: Task, noise: float, others: Others, atoms: Atoms, places: R
 def _likely_places(task: Task, found: Fit) -> tuple[Reals, Reals]:
     """(devices, places, 2): the place found, and the screen's best other points. Also the prior chance of each.
 
-    A point stands for its cell of the screen. The place found stands only for the width of its peak in the
+    A point stands for the places nearest to it. The place found stands only for the width of its peak in the
     likelihood (Laplace's approximation), which is narrower the better it fits. That is the price of the search.
     """
     dictionary, ratio = task.dictionary, found.ratio.clip(1)

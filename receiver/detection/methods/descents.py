@@ -8,7 +8,7 @@ import numpy as np
 from receiver.arrays import Reals
 from receiver.cell.tables import MAX_DENSE_ROWS
 from receiver.detection.kernels.atoms import Atoms
-from receiver.detection.kernels.descent import MAX_SWEEPS, descend
+from receiver.detection.kernels.descent import MAX_PASSES, descend
 from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
@@ -17,8 +17,8 @@ _ONE_SOURCE = 0.5  # the residual's excess, from which the block is better clean
 
 
 def paper(task: Task, one_delay: bool) -> Fit:
-    """BCD, or without `one_delay` CD-E. Where they need the noise power or places, a search finds those."""
-    if task.dictionary.is_finite:
+    """BCD, or without `one_delay` CD-E. A search finds any noise power, components or places that they need."""
+    if task.dictionary.is_finite and not len(task.dictionary.spread.shares):
         return _descend(task, task.noise_power or search(task).noise, None, one_delay, False)
     found = search(task)
     return _descend(task, found.noise, found, one_delay, False)
@@ -37,7 +37,7 @@ def complete(task: Task, found: Fit) -> Fit:
     """The end of `fast-bcd`. Maximum likelihood gives a trace of power to half of the silent devices, which a
     search leaves out. That is done now if the block is crowded or the rule looks at powers, else when γ is read.
     """
-    if found.law != "search" or not _can_descend(task):
+    if found.kind != "search" or not _can_descend(task):
         return found
     if found.is_crowded and not task.noise_power:
         # Much of the crowd has passed for noise. Take that as it would be if the cell were full of nominal devices.
@@ -81,7 +81,7 @@ def _descend(task: Task, noise: float, found: Fit | None, one_delay: bool, scree
             np.eye(len(others.power)) + scaled.conj().T @ solved, solved.conj().T
         )
         factor = empty @ factor
-    arguments = start, one_delay, screened, MAX_SWEEPS
+    arguments = start, one_delay, screened, MAX_PASSES
     _, gamma, ratio, inverse, w = atoms.solve(descend, seen.energy / noise, [empty, factor], *arguments)
     best, residual = gamma.argmax(axis=1), Residual.under(inverse, w, seen.antennas)
     power, solve = gamma[every, best] * noise, partial(np.matmul, inverse)

@@ -14,7 +14,7 @@ _PACE = 0.7  # of the way to its new power that a component goes, since all go a
 
 
 class OtherTerms:
-    """`atoms` and `power` are the terms for the next sweep, which updates only the background's powers.
+    """`atoms` and `power` are the terms for the next pass, which updates only the background's powers.
 
     A component is too weak for one block to tell its power well, and maximum likelihood would fit the noise. So it
     takes the mean of its posterior, under a prior that the block's other devices give.

@@ -22,8 +22,8 @@ class Problem:
     count as further devices here, and in `cell`.
     """
 
-    samples: Matrix  # (rows, antennas), with the antennas made alike and DC taken out
-    atoms: Matrix  # (devices, max_delay + 1, rows). Off the grid, at each device's own fraction and frequency
+    samples: Matrix  # (rows, antennas that remain), without DC or interference, and with the antennas made alike
+    atoms: Matrix  # (devices, max_delay + 1, rows). In a continuous search, at each device's fraction and frequency
     noise_power: float  # per symbol, in the stream's units: given, or else estimated
     cell: Cell
 
@@ -48,7 +48,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     gamma = _checked(result, name, atoms.shape[:2])
 
     power = np.minimum(gamma.max(axis=1), found.noise / (LEAST_NOISE * task.dictionary.energy)).clip(0)
-    fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)], law="likelihood")
+    fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)], kind="likelihood")
     held, ratio = np.flatnonzero(power), np.ones(len(power))
     # Only the shape of Σ is the method's: it takes the scale that fits the block best, as maximum likelihood would.
     whitened = np.vdot(seen.factor, task.covariance(fit, held).residual.w).real / math.sqrt(fit.noise)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from receiver.arrays import Matrix, Reals
-from receiver.detection.kernels.descent import MAX_SWEEPS, TOLERANCE
+from receiver.detection.kernels.descent import MAX_PASSES, TOLERANCE
 
 
 def objective(atoms: Matrix, covariance: Matrix, gamma: Reals) -> float:
@@ -23,7 +23,7 @@ def bcd(atoms: Matrix, covariance: Matrix) -> Reals:
         inverse[:] -= np.outer(u * (change / (1 + change * np.vdot(atom, u).real)), u.conj())
 
     before = objective(atoms, covariance, gamma)
-    for _ in range(MAX_SWEEPS):
+    for _ in range(MAX_PASSES):
         for own, power in zip(np.ascontiguousarray(atoms), gamma, strict=True):
             if power.any():
                 add(own[power.argmax()], -power.max())

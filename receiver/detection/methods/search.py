@@ -23,6 +23,7 @@ _OFFER, _KEEP = 0.6, 0.5  # of the bar's height over 1, which a device needs to 
 _SILENT_TAIL = 1.6  # over the antennas: by how much of the highest bar silent devices reach beyond it
 _SCREENED = 0.8  # of its ratio, that a device between two of the screen's points still shows
 _FEW_FREE_ROWS = 22  # under which q differs so much between atoms that the screen must compute it
+_MOST_REPEATED = 512  # rows, for which it does so where they are few only because a short preamble repeats
 _UNDECIDED, _HELD = 0.4, 1.15  # devices for each row, beyond which a block is crowded
 _STUCK = 0.3  # undecided devices for each row, beyond which a search that would end lowers its bar once
 _OPEN_ROUNDS, _OPEN_CHANCE = 8, 0.8  # for so many rounds, to one that a silent device passes with this chance
@@ -57,7 +58,8 @@ class Search:
         opened: int | None = None  # the round from which the bar was low
         for rounds in range(most_rounds + 1):
             covariance, residual = self._covariance, self._covariance.residual
-            inverse = covariance.inverse() if residual.free_rows < _FEW_FREE_ROWS else None
+            is_full = residual.free_rows < _FEW_FREE_ROWS and (residual.share == 1 or self._rows <= _MOST_REPEATED)
+            inverse = covariance.inverse() if is_full else None
             screened, points = dictionary.best(residual, inverse)
             null, bar, is_waiting = self._survey(screened, points)
             step = dictionary.refine(self._held, roster["place"][self._held], covariance, self._held_atoms)
@@ -86,12 +88,12 @@ class Search:
     def _admit(
         self, screened: Reals, points: Reals, steps: Reals, bar: float, with_power: bool
     ) -> tuple[Integers, Reals, Reals]:
-        """The device, place and power of each atom of the next sweep."""
+        """The device, place and power of each atom of the next pass."""
         mean, near = self._covariance.residual.mean, 1.2 * self._dictionary.spacing + 1e-9
         room = max(min(self._rows, 2 * self._rows - len(self._held)), 3)
         start = self._best_power(screened - mean) * with_power
-        # The last in a sweep keep their power more readily. So that no device, and no decoy, is always among them,
-        # the sweeps start at one that the block picks by chance.
+        # The last in a pass keep their power more readily. So that no device, and no decoy, is always among them,
+        # the passes start at one that the block picks by chance.
         self._first = int(screened.argmin()) if self._first is None else self._first
         self._roster["step"][self._held] = steps
         return offer(
@@ -157,7 +159,7 @@ class Search:
         return surplus * (self._noise / self._covariance.residual.mean_inverse) / self._dictionary.energy
 
     def _update(self, devices: Integers, places: Reals, power: Reals, bar: float) -> None:
-        """A sweep over the background and these atoms of devices, which need this ratio to keep their power."""
+        """A pass over the background and these atoms of devices, which need this ratio to keep their power."""
         seen, noise = self._task.observation, self._noise
         atoms, power, owners = self._dictionary.atoms(devices, places), power / noise, devices
         bars = np.full(len(devices), bar)

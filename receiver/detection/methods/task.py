@@ -75,7 +75,7 @@ class Fit(NamedTuple):
     noise: float  # the noise power in Σ
     solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
     others: Others
-    law: str  # the row of the calibration table that says how these ratios depart from the null law
+    kind: str  # the row of the calibration table that says how these ratios depart from the null law
     is_crowded: bool = False  # the method could not tell the devices apart from the noise
     refinements: int = 0  # of the places, by the method's own results
     probability: Reals | None = None  # (devices,): of being active, where the method has a prior

@@ -32,7 +32,7 @@ class Covariance(NamedTuple):
     def fit(
         cls, atoms: Matrix, start: Reals, factor: Matrix, antennas: int, owners: Integers, bars: Reals
     ) -> "Covariance":
-        """Lower f = ln|Σ| + tr(Σ⁻¹FFᴴ) from the powers `start`, by a sweep of block coordinate descent.
+        """Lower f = ln|Σ| + tr(Σ⁻¹FFᴴ) from the powers `start`, by a pass of block coordinate descent.
 
         Of neighbouring atoms with one owner, one at most has power. An atom has power only while its ratio reaches
         its bar, but one whose bar is 0 keeps the power that it has.

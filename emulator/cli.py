@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from emulator.options import Active, GroupedCommand, SceneOptions, with_scene_options
+from emulator.options import Active, SceneOptions, flag, with_scene_options
 from receiver import terminal
 from receiver.errors import UserError
+from receiver.stopping import stop_on_signal
 
 if TYPE_CHECKING:
     from emulator.scene import Scene
 
 app = terminal.new_app("Emulate a cell, and score the receiver against the truth.")
+subcommand = app.command(cls=terminal.Command)
 
 BlockRate = Annotated[
     float | None,
@@ -33,7 +35,7 @@ def _usual_rate(scene: "Scene") -> float:
     return 15.0 if scene.cell.radio.is_continuous else 25.0
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def live(
     options: SceneOptions,
@@ -46,7 +48,7 @@ def live(
     as_json: Json = False,
 ) -> None:
     """Run the emulator, the receiver and the feedback stage as three processes, and score the whole protocol."""
-    stop = terminal.stop_on_signal()
+    stop = stop_on_signal()
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan, run
     from emulator.live.summary import Scoreboard
@@ -73,7 +75,7 @@ def live(
         terminal.fail("covsim", f"{early}; all processes have ended, at block {board.blocks}", early.status)
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def emit(
     options: SceneOptions,
@@ -88,7 +90,7 @@ def emit(
     scored: Annotated[bool, Option("--scored", help="Also wait for a subscriber to the truth.")] = False,
 ) -> None:
     """Publish an emulated cell's antenna samples, starting when a receiver subscribes."""
-    stop = terminal.stop_on_signal()
+    stop = stop_on_signal()
     terminal.show_events()
     from emulator.emit import emit
 
@@ -96,7 +98,7 @@ def emit(
     emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def record(
     options: SceneOptions,
@@ -113,18 +115,18 @@ def record(
     progress.say(f"Wrote {written} and its data")
 
 
-def _values(text: str, kind: Callable[[str], Any], flag: str) -> list[Any]:
+def _values(text: str, kind: Callable[[str], Any], name: str) -> list[Any]:
     try:
         return list(dict.fromkeys(kind(value.strip()) for value in text.split(",")))
     except ValueError:
-        raise UserError(f"{flag} takes numbers between commas, such as 4,8,16, not {text!r}") from None
+        raise UserError(f"{name} takes numbers between commas, such as 4,8,16, not {text!r}") from None
 
 
 _axis = partial(Option, metavar="A,B,…", rich_help_panel="What to sweep")
 _effort = partial(Option, rich_help_panel="How long, and where")
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def sweep(
     options: SceneOptions,
@@ -159,32 +161,28 @@ def sweep(
     if options.clock_ppm:
         raise UserError("a sweep draws each block on its own, so nothing can drift: leave out --clock-ppm")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
-    axes = {
-        axis: _values(text, int, f"--{axis.replace('_', '-')}") for axis, text in counts.items() if text is not None
-    }
-    for axis, text, flag in [
+    axes = {axis: _values(text, int, flag(axis)) for axis, text in counts.items() if text is not None}
+    for axis, text, name in [
         ("edge_snr_db", snr_db, "--snr-db"),
         ("false_alarm", false_alarm, "--false-alarm"),
         ("interferer_db", interferer_db, "--interferer-db"),
     ]:
         if text:
-            axes[axis] = _values(text, float, flag)
-    if paper:
-        axes.setdefault("antennas", study.PAPER_ANTENNAS)
-    base = options.scene(None)
-    if options.preset:
-        axes.setdefault("active", [base.active])
-    if estimate_noise:
-        base = base.told(noise_power=None)
-    usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
-    points = study.points_of(base, axes, _values(methods, str, "--methods") if methods else usual, paper=paper)
+            axes[axis] = _values(text, float, name)
+    points = []
+    for count in axes.pop("antennas", study.PAPER_ANTENNAS if paper else [None]):
+        base = options.scene(0, count)
+        base = base.told(noise_power=None) if estimate_noise else base
+        usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
+        names = _values(methods, str, "--methods") if methods else usual
+        points += study.points_of(base, axes, names, paper=paper, load=options.load)
     if paper and not methods:
         points = command.applicable(points)
     stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
     command.sweep(points, stopping, out, workers, scheduler)
 
 
-@app.command()
+@subcommand
 def impairments(
     blocks: Annotated[int, Option(min=1, help="For each row.")] = 200,
     seed: Annotated[int, Option(min=0)] = 0,
@@ -201,7 +199,7 @@ def impairments(
             print(line, flush=True)
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def pilots(
     options: SceneOptions,
@@ -222,7 +220,7 @@ def pilots(
     progress.say(f"Wrote {out}")
 
 
-@app.command(cls=GroupedCommand)
+@subcommand
 @with_scene_options
 def bench(
     options: SceneOptions,
@@ -233,13 +231,11 @@ def bench(
     blocks: Annotated[int, Option(min=1, help="The most blocks on which to time the methods.")] = 30,
     workers: Annotated[int, Option(min=1, help="Of the real receiver.")] = 1,
     scaling: Annotated[bool, Option("--scaling", help="Also time far larger and quieter cells.")] = False,
-    table: Annotated[
-        bool, Option("--table", help="Measure only the table of speed ratios, on cells of its own.")
-    ] = False,
+    table: Annotated[bool, Option("--table", help="Measure only the table of speeds in docs/results.md.")] = False,
     as_json: Json = False,
 ) -> None:
     """Measure whether this machine can serve a cell. Run it on an idle machine; it takes about a minute."""
-    stop = terminal.stop_on_signal()
+    stop = stop_on_signal()
     from emulator.bench import command
     from emulator.bench import table as ratios
     from emulator.live.children import EndedEarlyError
@@ -250,6 +246,7 @@ def bench(
     if scaling and (options.cell or options.preset):
         raise UserError("--scaling varies the paper's cell: leave out --cell and --preset, or --scaling")
     scene, counts = options.scene(active), _values(antennas, int, "--antennas") if antennas else []
+    scenes = [options.scene(active, count) for count in counts if count != scene.cell.antennas]
     plan = Plan(
         options.cell or options.cell_text(),
         blocks,
@@ -260,13 +257,13 @@ def bench(
         if table:
             results = command.measure_table(options.seed, blocks, stop)
         else:
-            results = command.measure(scene, plan, counts, workers, scaling, stop)
+            results = command.measure(scene, plan, scenes, workers, scaling, stop)
     except EndedEarlyError as error:
         terminal.fail("covsim", str(error), error.status)
     print(json.dumps(results) if as_json else (ratios.as_text if table else command.as_text)(results))
 
 
-@app.command()
+@subcommand
 def prach(
     occasions: Annotated[int, Option(min=1, help="For each row, and as many of noise alone.")] = 2000,
     formats: Annotated[str | None, Option(metavar="A,B,…", help="Only the rows of these formats.")] = None,
@@ -286,7 +283,7 @@ def prach(
             print(line, flush=True)
 
 
-@app.command()
+@subcommand
 def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 150) -> None:
     """Print a newly fitted receiver/detection/decide/calibration.toml, as is needed after a change to a method."""
     from emulator.calibrate.command import calibrated_table

@@ -40,7 +40,9 @@ def scenes(seed: int, channels: Channels | None) -> dict[str, Scene]:
         "Together, at 2.4 samples a symbol": replace(
             together, cell=sdr.replace(radio={"samples_per_symbol": 2.4, "sample_rate": 36000.0})
         ),
-        "Together, with antenna faults: `--preset sdr`": SceneOptions(preset="sdr", seed=seed).scene(None),
+        "Together, with antenna faults, clipping and interference: `--preset sdr`": SceneOptions(
+            preset="sdr", seed=seed
+        ).scene(None),
     }
     if channels:
         found["Together, on measured channels"] = replace(together, propagation=Propagation(20, channels=channels))

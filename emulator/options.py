@@ -2,19 +2,16 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
-from typer.core import TyperCommand
-
-from receiver.errors import UserError
 
 if TYPE_CHECKING:
     from emulator.scene import Scene
+    from receiver.cell import Cell
 
 _SDR: dict[str, Any] = {
     "spread_db": 20.0,
@@ -94,21 +91,27 @@ class SceneOptions:
 
         return cell_text(preset=self.preset or "paper")
 
-    def scene(self, active: int | None) -> "Scene":
+    def load(self, cell: "Cell") -> int:
+        """The active devices, where no option says."""
+        from emulator.scene import usual_load
+
+        return round(2 * usual_load(cell) / 3) if self.preset == "sdr" else usual_load(cell)
+
+    def scene(self, active: int | None, antennas: int | None = None) -> "Scene":
         from emulator.frontend import Frontend
         from emulator.interference import Interferer
         from emulator.propagation import Channels, Propagation
-        from emulator.scene import Scene, usual_load
+        from emulator.scene import Scene
         from receiver.cell import Cell, template
 
         text = self.cell_text()
         cell = Cell.load(self.cell) if self.cell else template.parse(text)
-        given, load = {name: value for name, value in vars(self).items() if value is not None}, usual_load(cell)
-        if names := [name for name, value in given.items() if isinstance(value, float) and math.isnan(value)]:
-            raise UserError(f"{_flag(names[0])} must be a number, not nan")
+        air = Cell.load(self.air) if self.air else None
+        if antennas is not None:
+            cell, air = cell.replace(antennas=antennas), air and air.replace(antennas=antennas)
+        given = {name: value for name, value in vars(self).items() if value is not None}
         if self.preset == "sdr":
-            faults = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {})
-            given, load = faults | given, round(2 * load / 3)
+            given = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {}) | given
         if self.channels:
             given["channels"] = Channels.load(self.channels)
         if self.profile:
@@ -119,7 +122,7 @@ class SceneOptions:
         )
         return Scene(
             cell,
-            load if active is None else active,
+            self.load(cell) if active is None else active,
             self.seed,
             self.random_load,
             Propagation(**propagation),
@@ -127,36 +130,21 @@ class SceneOptions:
             interferers=tuple(
                 Interferer.parse(each, cell) for each in given.get("interferer", ()) if each != "none"
             ),
-            air=Cell.load(self.air) if self.air else None,
+            air=air,
         )
 
     def as_arguments(self) -> list[str]:
         """All but the cell, for another process's command line."""
         return [
-            _flag(name) if value is True else f"{_flag(name)}={value}"
+            flag(name) if value is True else f"{flag(name)}={value}"
             for name, values in list(vars(self).items())[1:]
             for value in (values if isinstance(values, list) else [values])
             if value is not None and value is not False
         ]
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
-
-
-class GroupedCommand(TyperCommand):
-    """Lists its options under their `rich_help_panel`, which Typer's plain help would ignore."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
-                groups.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
-        for title, records in groups.items():
-            if records:
-                with formatter.section(title):
-                    formatter.write_dl(records)
 
 
 def with_scene_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -31,9 +31,10 @@ def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, 
 def _truth(scene: Scene, blocks: int, on_progress: Callable[[float, float], None]) -> Iterator[dict[str, Any]]:
     """Drawn a second time, so that memory stays flat."""
     for number in range(blocks):
-        truth, start = scene.truth(number), scene.cell.first_sample(number)
+        truth, air = scene.truth(number), scene.true_cell
+        start = air.first_sample(number) + round(number * air.period * (scene.frontend.pace - 1))
         rows = zip(
             truth.devices.tolist(), truth.delays.round(3).tolist(), truth.snr_db.round(2).tolist(), strict=True
         )
-        yield from sorted((annotation(scene.cell, start, "covsim", *row) for row in rows), key=start_of)
+        yield from sorted((annotation(air, start, "covsim", *row) for row in rows), key=start_of)
         on_progress(blocks + number, 2 * blocks)

@@ -105,7 +105,7 @@ class Scene:
         return Truth(devices, delays, snr_db, hz, channels, right_within, number)
 
     def signal(self, truth: Truth, start: float) -> tuple[int, Samples]:
-        """What the antennas hear of the devices of a block that starts at this index; after its first index."""
+        """A first index, and what the antennas hear from there of the devices of a block that begins at `start`."""
         cell, frontend, propagation = self.true_cell, self.frontend, self.propagation
         hz = np.zeros(len(truth.devices)) if truth.frequency_offsets_hz is None else truth.frequency_offsets_hz
         frequencies = (hz + frontend.carrier_offset_hz + cell.radio.shift_hz) / cell.radio.symbol_rate
@@ -126,6 +126,9 @@ class Scene:
         heard = np.zeros((count, self.cell.antennas), complex)
         for i, interferer in enumerate(self.interferers):
             heard += interferer.heard(self.true_cell, (self.seed, i, 6), index, count)
+        if self.interferers and (hz := self.true_cell.radio.shift_hz + self.frontend.carrier_offset_hz):
+            cycles = hz / (self.true_cell.sample_rate or 1) * np.arange(index, index + count)
+            heard *= np.exp(2j * np.pi * cycles)[:, None]  # they lie around the cell's band, as its devices do
         return heard
 
     def sampled(self, signal: Samples, rng: np.random.Generator) -> Samples:

@@ -10,11 +10,13 @@ from typer import Argument, Option
 
 from receiver import terminal
 from receiver.errors import UserError
+from receiver.stopping import stop_on_signal
 
 if TYPE_CHECKING:
     from receiver.cell import Cell
 
 app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
+subcommand = app.command(cls=terminal.Command)
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
 Capture = Annotated[
@@ -52,7 +54,7 @@ def _seconds(help: str) -> Any:
     return Option(min=0, max=1e9, metavar="SECONDS", help=help)
 
 
-@app.command()
+@subcommand
 def init(
     file: Annotated[Path, Argument(help="The cell file to write, or - for stdout.")] = Path("cell.toml"),
     antennas: Annotated[int | None, Option(help="[default: 16; for a PRACH, 2]")] = None,
@@ -116,14 +118,14 @@ def init(
 
 def _begin(cell_file: Path, deadline_s: float | None = None) -> tuple[threading.Event, "Cell"]:
     """What comes before the slow imports: signals are caught, and a mistake in the cell file is told."""
-    stop = terminal.stop_on_signal(deadline_s)
+    stop = stop_on_signal(deadline_s)
     terminal.show_events()
     from receiver.cell import Cell
 
     return stop, Cell.load(cell_file)
 
 
-@app.command()
+@subcommand
 def run(
     cell: CellFile,
     source: Annotated[
@@ -196,7 +198,7 @@ def run(
     run(described, source, options, stop)
 
 
-@app.command()
+@subcommand
 def detect(
     capture: Capture,
     cell: CellFile,
@@ -229,11 +231,11 @@ def detect(
         terminal.fail("covrx", "interrupted before the recording's end", 130)
 
 
-@app.command()
+@subcommand
 def align(
     capture: Capture,
     cell: CellFile,
-    blocks: Annotated[int, Option(min=1, help="Read at most this many periods.")] = 200,
+    blocks: Annotated[int, Option(min=1, help="Read at most this many blocks.")] = 200,
     search_hz: Annotated[
         float | None,
         Option(min=0, help="The largest common frequency offset.  [default: a tenth of the symbol rate]"),
@@ -259,7 +261,7 @@ def align(
     terminal.write_data(align(Cell.load(cell), capture, hints, blocks, search_hz).encode())
 
 
-@app.command()
+@subcommand
 def feedback(
     cell: CellFile,
     reports: Annotated[str, Option(metavar="ENDPOINT", help="Where the receiver publishes reports.")],
@@ -272,16 +274,18 @@ def feedback(
     run(described, reports, grants, stop)
 
 
-@app.command()
+@subcommand
 def monitor(
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Where the receiver publishes reports.")] = None,
     log: Annotated[Path | None, Option(metavar="FILE", help="Or a log, which is followed as it grows.")] = None,
     http: Annotated[str, Option(metavar="ADDRESS", help="Serve the page at this PORT or HOST:PORT.")] = "8550",
-    cell: Annotated[Path | None, Option(metavar="FILE", help="For axes that span the whole cell.")] = None,
+    cell: Annotated[
+        Path | None, Option(metavar="FILE", help="The cell file, to show its edge, ceiling and all its devices.")
+    ] = None,
     history: Annotated[int, Option(min=1, max=100_000, help="The latest reports to hold.")] = 2000,
 ) -> None:
     """Serve one page that shows live reports, or a log."""
-    stop = terminal.stop_on_signal()
+    stop = stop_on_signal()
     terminal.show_events()
     if not (source := reports or log) or (reports and log):
         raise UserError("give the monitor either --reports ENDPOINT or --log FILE")
@@ -291,7 +295,7 @@ def monitor(
     run(source, Cell.load(cell) if cell else None, http, history, stop)
 
 
-@app.command()
+@subcommand
 def summary(
     logs: Annotated[list[Path], Argument(metavar="LOG…", help="In any order, plain or gzipped; - for stdin.")],
     device: Annotated[list[str] | None, Option(metavar="3,10-19", help="Only these devices.")] = None,
@@ -319,7 +323,7 @@ def summary(
         terminal.write_data(f"{json.dumps(result) if as_json else as_text(result)}\n".encode())
 
 
-@app.command()
+@subcommand
 def keys(names: Annotated[list[Path], Argument(metavar="NAME…", help="Such as keys/receiver.")]) -> None:
     """Make a CURVE key pair for each name: NAME.key to hand out, and NAME.key_secret to keep."""
     from receiver import progress

@@ -30,7 +30,7 @@ def measure_table(seed: int, blocks: int, stop: threading.Event) -> dict[str, An
 
 
 def measure(
-    scene: Scene, plan: Plan, antennas: Sequence[int], workers: int, scaling: bool, stop: threading.Event
+    scene: Scene, plan: Plan, others: Sequence[Scene], workers: int, scaling: bool, stop: threading.Event
 ) -> dict[str, Any]:
     step = partial(_step, stop)
     results: dict[str, Any] = {"method": scene.cell.detector.method, "workers": workers, "methods": {}}
@@ -38,10 +38,9 @@ def measure(
         threadpool_limits(1),
         on_compile(lambda: step(COMPILING)),
     ):
-        for count in dict.fromkeys([*antennas, scene.cell.antennas]):
-            step(f"Timing each method at {count} antennas")
-            varied = scene.varied(antennas=count)
-            results["methods"][count] = methods.time_methods(varied, plan.blocks)
+        for each in sorted([*others, scene], key=lambda each: each.cell.antennas):
+            step(f"Timing each method at {each.cell.antennas} antennas")
+            results["methods"][each.cell.antennas] = methods.time_methods(each, plan.blocks)
         results["gemm_gflops"] = methods.gemm_gflops()
         results["grants"] = grants.time_grants(scene)
         if scaling:
@@ -66,17 +65,19 @@ def _verdict(results: dict[str, Any]) -> str:
 
 def as_text(results: dict[str, Any]) -> str:
     timed = results["methods"]
-    lines = [_verdict(results), "", "Milliseconds a block on one thread, and the ratio to BCD in plain NumPy"]
-    lines.append(
-        " " * 10 + "".join(f"{f'M = {count}':>17}" for count in timed) + "   geometric mean" * (len(timed) > 1)
-    )
+    has_ratios = all(each["ratio"] for each in timed.values())
+    has_means = has_ratios and len(timed) > 1
+    title = "Milliseconds a block on one thread" + ", and the ratio to BCD in plain NumPy" * has_ratios
+    lines = [_verdict(results), "", title]
+    lines.append(" " * 10 + "".join(f"{f'M = {count}':>17}" for count in timed) + "   geometric mean" * has_means)
     for method in next(iter(timed.values()))["ms"]:
         ratios = [each["ratio"].get(method, 1.0) for each in timed.values()]
-        cells = [
-            f"{each['ms'][method]:10.2f}{ratio:6.0f}x" for each, ratio in zip(timed.values(), ratios, strict=True)
+        columns = [
+            f"{each['ms'][method]:10.2f}" + (f"{ratio:6.0f}x" if has_ratios else " " * 7)
+            for each, ratio in zip(timed.values(), ratios, strict=True)
         ]
-        mean = f"{statistics.geometric_mean(ratios):16.0f}x" * (len(timed) > 1)
-        lines.append(f"{method:10}{''.join(cells)}{mean}")
+        mean = f"{statistics.geometric_mean(ratios):16.0f}x" * has_means
+        lines.append(f"{method:10}{''.join(columns)}{mean}".rstrip())
     lines.append(f"{'(blocks)':10}" + "".join(f"{each['blocks']:10}{'':7}" for each in timed.values()).rstrip())
     lines += ["", f"Complex64 GEMM   {results['gemm_gflops']:.0f} GFLOPS"]
     for row in results.get("scaling", ()):

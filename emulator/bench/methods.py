@@ -12,7 +12,7 @@ import numpy as np
 from emulator.frontend import Frontend
 from emulator.propagation import Samples
 from emulator.scene import Scene, ideal_cell, usual_load
-from receiver.cell.tables import METHODS
+from receiver.cell.tables import DENSE_METHODS, MAX_DENSE_ROWS, METHODS
 from receiver.detection import Detector, delayed_preambles, plain_bcd
 
 _BUDGET_S = 8.0  # after which no further block is started
@@ -34,22 +34,27 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     """Mean milliseconds a block, and the ratio to BCD in plain NumPy. The noise power is given.
 
     That BCD cannot fit an impaired block, so it is timed on the same cell without impairments, at its usual load.
+    A cyclic or a very long cell has no such twin, and so no ratios.
     """
     cell = scene.cell.replace(noise_power=scene.noise_power)
-    calls: dict[str, Callable[[Samples], object]] = {m: Detector(cell, method=m).detect for m in METHODS}
+    is_long = cell.block_length > MAX_DENSE_ROWS
+    names = [name for name in METHODS if not (is_long and name in DENSE_METHODS)]
+    calls: dict[str, Callable[[Samples], object]] = {name: Detector(cell, method=name).detect for name in names}
     for call in calls.values():
         call(scene.draw(0)[0])
-    calls["plain"] = plain_call(scene)
     ideal = scene
-    is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
-    if cell.radio.is_continuous or is_impaired or not scene.propagation.is_block_fading:
-        ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
+    if not (is_long or cell.cycle.cyclic):
+        calls["plain"] = plain_call(scene)
+        is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
+        if cell.radio.is_continuous or is_impaired or not scene.propagation.is_block_fading:
+            ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
         block, unimpaired = (each.draw(len(rows))[0] for each in (scene, ideal))
         rows.append([seconds(partial(call, unimpaired if m == "plain" else block)) for m, call in calls.items()])
     ms = dict(zip(calls, (1000 * np.mean(rows, axis=0)).tolist(), strict=True))
-    return {"blocks": len(rows), "ms": ms, "ratio": {method: ms["plain"] / ms[method] for method in METHODS}}
+    ratios = {name: ms["plain"] / ms[name] for name in names if "plain" in ms}
+    return {"blocks": len(rows), "ms": ms, "ratio": ratios}
 
 
 def gemm_gflops() -> float:

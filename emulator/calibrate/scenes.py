@@ -16,14 +16,14 @@ _EQUAL = [(1, 0), (1, 8), (2, 20), (2, 45), (4, 0), (4, 45), (4, 90), (6, 90), (
 _EQUAL += [(16, 90), (16, 130), (16, 160), (64, 150)]
 _SPREAD = [(1, 15), (2, 30), (4, 45), (4, 90), (8, 90), (16, 150)]
 _CORRELATED = [(8, 45), (8, 90), (16, 90)]
-_SEARCHED = [(1, 0), (1, 8), (2, 15), (4, 30), (4, 60), (8, 60), (8, 90), (16, 30), (16, 90), (16, 120)]
+_CONTINUOUS = [(1, 0), (1, 8), (2, 15), (4, 30), (4, 60), (8, 60), (8, 90), (16, 30), (16, 90), (16, 120)]
 _SMALL = [(2, 6), (4, 12), (8, 20), (32, 30)]  # of 60, with 24 symbols
-_DISTURBED = [(16, 30), (8, 45), (16, 60)]
+_INTERFERED = [(16, 30), (8, 45), (16, 60)]
 _FADING = [(16, 60), (4, 20)]
 
 
 def scenes() -> Iterator[Scene]:
-    """In all but the disturbed air, every second one is not told the noise power."""
+    """In all but those with an interferer, every second one is not told the noise power."""
     paper, sdr = template.paper_cell(), template.parse(template.cell_text(preset="sdr"))
     sdr = sdr.replace(noise_power=paper.noise_power, detector={"decoys": 0})
     small = paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0)
@@ -35,8 +35,8 @@ def scenes() -> Iterator[Scene]:
         (paper, _SPREAD, Propagation(30), Frontend()),
         (paper, _CORRELATED, Propagation(correlation=0.7), Frontend()),
         (small, _SMALL, Propagation(10), Frontend()),
-        (sdr, _SEARCHED, Propagation(20), dc),
-        (sdr, _SEARCHED[3::2], Propagation(), dc),
+        (sdr, _CONTINUOUS, Propagation(20), dc),
+        (sdr, _CONTINUOUS[3::2], Propagation(), dc),
         (moving, _FADING, Propagation(20, doppler_hz=30), dc),
         (fast, _FADING, Propagation(20, doppler_hz=45), dc),
         (wide, _FADING, Propagation(20, profile="ETU"), dc),
@@ -47,6 +47,6 @@ def scenes() -> Iterator[Scene]:
             yield Scene(told, active, seed, False, propagation, frontend)
     # What cleaning cannot take out, so that the noise power that the receiver is told is too low.
     for interferer in Interferer("cell", -6), Interferer("coloured", 3), Interferer("noise", -9):
-        for (antennas, active), seed in zip(_DISTURBED, seeds, strict=False):
+        for (antennas, active), seed in zip(_INTERFERED, seeds, strict=False):
             cell, propagation = paper.replace(antennas=antennas), Propagation(20 * (active > 50))
             yield Scene(cell, active, seed, False, propagation, interferers=(interferer,))

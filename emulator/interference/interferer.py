@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from emulator.interference.kinds import KINDS, Emitter, neighbour_band
+from emulator.interference.kinds import KINDS, BoundInterferer, neighbour_band
 from emulator.interference.recorded import Recorded
 from emulator.multipath import Multipath
 from emulator.waveform import Samples
@@ -78,8 +78,10 @@ class Interferer:
 
         A sample depends only on the seed and its index, so a stream is continuous however it is cut.
         """
-        emitter = Emitter(cell, seed, self.chance, self.profile, self.hz, self.symbols, self.devices, self.recorded)
-        return KINDS[self.kind].heard(emitter, index, count) * math.pow(10, self.level_db / 20)
+        interferer = BoundInterferer(
+            cell, seed, self.chance, self.profile, self.hz, self.symbols, self.devices, self.recorded
+        )
+        return KINDS[self.kind].heard(interferer, index, count) * math.pow(10, self.level_db / 20)
 
 
 def _check_kind(kind: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from emulator import cyclic
 from emulator.interference.recorded import Recorded
 from emulator.multipath import Multipath
 from emulator.waveform import TAIL, Samples, add_overlap, burst, draw_delays, gaussian, raised
@@ -31,7 +32,7 @@ _SETTINGS, _DIRECTION, _PRESENCE, _EVENT, _NOISE = range(1, 6)  # what a random 
 
 
 @dataclass(frozen=True)
-class Emitter:
+class BoundInterferer:
     """An `Interferer`'s settings, with the cell whose stream it is heard in."""
 
     cell: Cell
@@ -59,54 +60,54 @@ class Emitter:
         return range(first, last + 1)
 
 
-Waveform = Callable[[Emitter, int, int], Samples]  # (count, 1 or antennas), from an index on
-Event = Callable[[Emitter, np.random.Generator, int], tuple[int, Samples]]  # given its block's first index
+Waveform = Callable[[BoundInterferer, int, int], Samples]  # (count, 1 or antennas), from an index on
+Event = Callable[[BoundInterferer, np.random.Generator, int], tuple[int, Samples]]  # given its block's first index
 
 
-def _steady(waveform: Waveform, emitter: Emitter, index: int, count: int) -> Samples:
-    response = _steady_response(emitter)
-    sent = waveform(emitter, index - len(response) // 2, count + len(response) - 1)
+def _steady(waveform: Waveform, interferer: BoundInterferer, index: int, count: int) -> Samples:
+    response = _steady_response(interferer)
+    sent = waveform(interferer, index - len(response) // 2, count + len(response) - 1)
     # A waveform with a column for each antenna has its own directions.
     heard = _filtered(sent, response) if sent.shape[1] == 1 else sent[len(response) // 2 :][:count].copy()
-    for block in emitter.blocks(index, index + count):
-        if not emitter.is_on(block):
-            start, stop = (max(emitter.cell.first_sample(each) - index, 0) for each in (block, block + 1))
+    for block in interferer.blocks(index, index + count):
+        if not interferer.is_on(block):
+            start, stop = (max(interferer.cell.first_sample(each) - index, 0) for each in (block, block + 1))
             heard[start:stop] = 0
     return heard
 
 
-def _events(event: Event, emitter: Emitter, index: int, count: int) -> Samples:
-    cell = emitter.cell
-    heard, reach = np.zeros((count, cell.antennas), complex), TAIL * emitter.step + _reach(emitter)
-    for block in emitter.blocks(index - reach, index + count + reach):
-        if emitter.is_on(block):
-            add_overlap(heard, index, *_drawn(event, emitter, block))
+def _events(event: Event, interferer: BoundInterferer, index: int, count: int) -> Samples:
+    cell = interferer.cell
+    heard, reach = np.zeros((count, cell.antennas), complex), TAIL * interferer.step + _reach(interferer)
+    for block in interferer.blocks(index - reach, index + count + reach):
+        if interferer.is_on(block):
+            add_overlap(heard, index, *_drawn(event, interferer, block))
     return heard
 
 
 @lru_cache(16)
-def _drawn(event: Event, emitter: Emitter, block: int) -> tuple[int, Samples]:
+def _drawn(event: Event, interferer: BoundInterferer, block: int) -> tuple[int, Samples]:
     """Kept, because an event reaches into several chunks."""
-    return event(emitter, emitter.rng(_EVENT, block), emitter.cell.first_sample(block))
+    return event(interferer, interferer.rng(_EVENT, block), interferer.cell.first_sample(block))
 
 
-def _reach(emitter: Emitter) -> int:
+def _reach(interferer: BoundInterferer) -> int:
     """The samples on each side of its middle that the channel's impulse response covers."""
-    latest = np.abs(Multipath(emitter.profile).delays_s).max() * (emitter.cell.sample_rate or 0)
-    return math.ceil(latest) + _SINC_REACH if emitter.profile else 0
+    latest = np.abs(Multipath(interferer.profile).delays_s).max() * (interferer.cell.sample_rate or 0)
+    return math.ceil(latest) + _SINC_REACH if interferer.profile else 0
 
 
-def _response(emitter: Emitter, rng: np.random.Generator) -> Samples:
+def _response(interferer: BoundInterferer, rng: np.random.Generator) -> Samples:
     """A random direction, or one for each tap: an impulse response, (samples, antennas), of unit mean energy."""
-    cell, reach = emitter.cell, _reach(emitter)
+    cell, reach = interferer.cell, _reach(interferer)
     impulse = np.eye(2 * reach + 1, 1, -reach, complex)
-    response = Multipath(emitter.profile).apply(impulse, cell.sample_rate or 1, cell.antennas, rng)
+    response = Multipath(interferer.profile).apply(impulse, cell.sample_rate or 1, cell.antennas, rng)
     return np.asarray(response * math.sqrt(cell.antennas) / np.linalg.norm(response))
 
 
 @lru_cache(16)
-def _steady_response(emitter: Emitter) -> Samples:
-    return _response(emitter, emitter.rng(_DIRECTION))
+def _steady_response(interferer: BoundInterferer) -> Samples:
+    return _response(interferer, interferer.rng(_DIRECTION))
 
 
 def _filtered(samples: Samples, taps: Samples) -> Samples:
@@ -129,34 +130,34 @@ def _power_passed(samples: Samples, step: float, rolloff: float) -> float:
     return float(spectrum @ _passed(fft.fftfreq(len(samples)) * step, step, rolloff))
 
 
-def _tone(emitter: Emitter, index: int, count: int) -> Samples:
+def _tone(interferer: BoundInterferer, index: int, count: int) -> Samples:
     """One outside the band has the level that it would have in the middle of it."""
-    radio, (phase, place) = emitter.cell.radio, emitter.rng(_SETTINGS).random(2)
-    frequency = place - 0.5 if emitter.hz is None else emitter.hz / radio.symbol_rate
-    gain = _passed(np.array(frequency * (abs(frequency) <= 0.5)), emitter.step, radio.rolloff)
-    cycles = phase + frequency / emitter.step * (index + np.arange(count)[:, None])
+    radio, (phase, place) = interferer.cell.radio, interferer.rng(_SETTINGS).random(2)
+    frequency = place - 0.5 if interferer.hz is None else interferer.hz / radio.symbol_rate
+    gain = _passed(np.array(frequency * (abs(frequency) <= 0.5)), interferer.step, radio.rolloff)
+    cycles = phase + frequency / interferer.step * (index + np.arange(count)[:, None])
     return np.asarray(np.exp(2j * np.pi * cycles) / np.sqrt(gain))
 
 
-def _chirp(emitter: Emitter, index: int, count: int) -> Samples:
+def _chirp(interferer: BoundInterferer, index: int, count: int) -> Samples:
     """It sweeps up through the band again and again, as LoRa does."""
-    symbols, start = emitter.symbols or _CHIRP_SYMBOLS, emitter.rng(_SETTINGS).random()
-    share = (start + (index + np.arange(count)[:, None]) / (symbols * emitter.step)) % 1
-    gain = _passed(np.linspace(-0.5, 0.5, 101), emitter.step, emitter.cell.radio.rolloff).mean()
+    symbols, start = interferer.symbols or _CHIRP_SYMBOLS, interferer.rng(_SETTINGS).random()
+    share = (start + (index + np.arange(count)[:, None]) / (symbols * interferer.step)) % 1
+    gain = _passed(np.linspace(-0.5, 0.5, 101), interferer.step, interferer.cell.radio.rolloff).mean()
     return np.asarray(np.exp(1j * np.pi * symbols * share * (share - 1)) / np.sqrt(gain))
 
 
-def _noise(emitter: Emitter, index: int, count: int, columns: int = 1) -> Samples:
+def _noise(interferer: BoundInterferer, index: int, count: int, columns: int = 1) -> Samples:
     pages = range(index // _PAGE, (index + count - 1) // _PAGE + 1)
-    return np.vstack([gaussian(emitter.rng(_NOISE, page), _PAGE, columns) for page in pages])[index % _PAGE :][
+    return np.vstack([gaussian(interferer.rng(_NOISE, page), _PAGE, columns) for page in pages])[index % _PAGE :][
         :count
     ]
 
 
-def _coloured(emitter: Emitter, index: int, count: int) -> Samples:
+def _coloured(interferer: BoundInterferer, index: int, count: int) -> Samples:
     """Noise of each antenna's own, behind a filter whose edge lies in the middle of the band."""
-    taps = _edge_filter(emitter.step, emitter.cell.radio.rolloff)
-    return _filtered(_noise(emitter, index, count + len(taps) - 1, emitter.cell.antennas), taps)
+    taps = _edge_filter(interferer.step, interferer.cell.radio.rolloff)
+    return _filtered(_noise(interferer, index, count + len(taps) - 1, interferer.cell.antennas), taps)
 
 
 @lru_cache(4)
@@ -175,10 +176,10 @@ def neighbour_band(cell: Cell) -> tuple[float, float]:
     return width / 2 + _SKIRT, min(1.5 * width, step - width / 2) - _SKIRT
 
 
-def _neighbour(emitter: Emitter, index: int, count: int) -> Samples:
+def _neighbour(interferer: BoundInterferer, index: int, count: int) -> Samples:
     """Noise in the next channel. Its level is the one that it would have in the middle of the band."""
-    taps = _band_filter(emitter.step, *neighbour_band(emitter.cell))
-    return _filtered(_noise(emitter, index, count + len(taps) - 1), taps)
+    taps = _band_filter(interferer.step, *neighbour_band(interferer.cell))
+    return _filtered(_noise(interferer, index, count + len(taps) - 1), taps)
 
 
 @lru_cache(4)
@@ -194,13 +195,13 @@ def _filter(gain: Callable[[NDArray[Any]], NDArray[Any]], step: float) -> Sample
     return np.asarray(taps[:, None])
 
 
-def _recording(emitter: Emitter, index: int, count: int) -> Samples:
+def _recording(interferer: BoundInterferer, index: int, count: int) -> Samples:
     """It is played sample for sample, in a loop, from a random place."""
-    recorded, cell = emitter.recorded, emitter.cell
+    recorded, cell = interferer.recorded, interferer.cell
     assert recorded is not None
-    start = int(emitter.rng(_SETTINGS).integers(len(recorded.samples)))
+    start = int(interferer.rng(_SETTINGS).integers(len(recorded.samples)))
     rows = (start + index + np.arange(count)) % len(recorded.samples)
-    power = _recorded_power(recorded, cell.antennas, emitter.step, cell.radio.rolloff)
+    power = _recorded_power(recorded, cell.antennas, interferer.step, cell.radio.rolloff)
     return recorded.samples[rows, : cell.antennas] / math.sqrt(power)
 
 
@@ -211,36 +212,42 @@ def _recorded_power(recorded: Recorded, antennas: int, step: float, rolloff: flo
     return power
 
 
-def _burst(emitter: Emitter, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
-    count = min(round((emitter.symbols or _BURST_SYMBOLS) * emitter.step), emitter.cell.block_samples)
-    return _somewhere(emitter, rng, start, gaussian(rng, count, 1))
+def _burst(interferer: BoundInterferer, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
+    count = min(round((interferer.symbols or _BURST_SYMBOLS) * interferer.step), interferer.cell.block_samples)
+    return _somewhere(interferer, rng, start, gaussian(rng, count, 1))
 
 
-def _impulse(emitter: Emitter, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
+def _impulse(interferer: BoundInterferer, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
     """One sample, which leaves the matched filter with the energy of one symbol."""
-    return _somewhere(emitter, rng, start, np.full((1, 1), math.sqrt(emitter.step), complex))
+    return _somewhere(interferer, rng, start, np.full((1, 1), math.sqrt(interferer.step), complex))
 
 
-def _somewhere(emitter: Emitter, rng: np.random.Generator, start: int, sent: Samples) -> tuple[int, Samples]:
+def _somewhere(
+    interferer: BoundInterferer, rng: np.random.Generator, start: int, sent: Samples
+) -> tuple[int, Samples]:
     """At a random place within the block, and from a new direction."""
-    place, response = int(rng.integers(emitter.cell.block_samples - len(sent) + 1)), _response(emitter, rng)
+    place, response = int(rng.integers(interferer.cell.block_samples - len(sent) + 1)), _response(interferer, rng)
     padded = np.pad(sent, ((len(response) - 1,) * 2, (0, 0)))
     return start + place - len(response) // 2, _filtered(padded, response)
 
 
-def _other_cell(emitter: Emitter, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
+def _other_cell(interferer: BoundInterferer, rng: np.random.Generator, start: int) -> tuple[int, Samples]:
     """Devices that keep the cell's frame and fade as its own do, but hold other preambles."""
-    cell, preambles = emitter.cell, _other_preambles(emitter)
-    active = rng.choice(len(preambles), emitter.devices, replace=False)
+    cell, preambles = interferer.cell, _other_preambles(interferer)
+    active = rng.choice(len(preambles), interferer.devices, replace=False)
     most = cell.radio.max_frequency_offset
-    delays, frequencies = draw_delays(rng, cell, emitter.devices), rng.uniform(-most, most, emitter.devices)
-    first, sent = burst(cell, preambles[active], delays, frequencies, start, 1.0)
-    return first, sent @ gaussian(rng, emitter.devices, cell.antennas)
+    delays, frequencies = draw_delays(rng, cell, interferer.devices), rng.uniform(-most, most, interferer.devices)
+    first, sent = (cyclic.burst if cell.cycle.cyclic else burst)(
+        cell, preambles[active], delays, frequencies, start, 1.0
+    )
+    return first, sent @ gaussian(rng, interferer.devices, cell.antennas)
 
 
 @lru_cache(4)
-def _other_preambles(emitter: Emitter) -> Samples:
-    return gaussian(emitter.rng(_SETTINGS), max(emitter.cell.devices, emitter.devices), emitter.cell.length)
+def _other_preambles(interferer: BoundInterferer) -> Samples:
+    return gaussian(
+        interferer.rng(_SETTINGS), max(interferer.cell.devices, interferer.devices), interferer.cell.length
+    )
 
 
 class Kind(NamedTuple):

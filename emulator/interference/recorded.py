@@ -42,8 +42,8 @@ class Recorded:
 def _open(name: str, cell: Cell, hints: Hints) -> Source:
     if name == "-" or not is_recording([name]):
         raise UserError(f"there is no file {name}")
-    # With no rate the file's own is accepted, and with no offset it need not last until a first block.
-    reader = cell.replace(radio={"sample_rate": None, "max_frequency_offset_hz": 0.0}, frame={"offset": 0})
+    # The least of cells, which accepts any sample rate and any length of file.
+    reader = Cell({"devices": 1, "length": 1}, antennas=cell.antennas, max_delay=0, edge_snr_db=0)
     try:
         return open_source([name], reader.replace(antennas=1), hints)
     except UserError:

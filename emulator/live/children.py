@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from receiver.errors import UserError
-from receiver.terminal import SUPERVISED
+from receiver.stopping import SUPERVISED
 
 _GRACE_S = 3.0
 

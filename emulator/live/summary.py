@@ -59,7 +59,7 @@ class Scoreboard:
             for true, declared in zip(*hits(truth, devices, delays), strict=True):
                 self._hits += 1
                 self._squares["delay_rms"] += (delays[declared] - truth.delays[true]) ** 2
-                if (true_hz := truth.frequency_offsets_hz) is not None:
+                if (true_hz := truth.frequency_offsets_hz) is not None and "frequency_offset_hz" in found[declared]:
                     self._squares["frequency_rms_hz"] += (
                         found[declared]["frequency_offset_hz"] - true_hz[true]
                     ) ** 2
@@ -108,7 +108,10 @@ class Scoreboard:
     def _percentiles(self) -> dict[str, float | None]:
         shares = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
         times = self._latencies_ms
-        return {name: round(float(np.percentile(times, q)), 3) if times else None for name, q in shares.items()}
+        return {
+            name: round(float(np.percentile(times, q, method="inverted_cdf")), 3) if times else None
+            for name, q in shares.items()
+        }
 
 
 def _describe(rate: Rate, kind: str) -> str:

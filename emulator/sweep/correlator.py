@@ -3,13 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from emulator.waveform import Samples
+from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.roots import roots_of
-
-Reals = NDArray[np.float64]
 
 
 class Correlator:

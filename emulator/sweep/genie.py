@@ -13,9 +13,8 @@ from scipy import linalg, optimize, special
 from emulator.frontend import Frontend
 from emulator.scene import Scene, Truth
 from emulator.waveform import Samples
+from receiver.arrays import Reals
 from receiver.errors import UserError
-
-Reals = NDArray[np.float64]
 
 
 def check(scene: Scene) -> None:

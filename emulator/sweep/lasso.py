@@ -8,12 +8,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from emulator.waveform import Samples
+from receiver.arrays import Reals
 from receiver.detection import Problem
-
-Reals = NDArray[np.float64]
 
 # ρ in units of √(L·M)·σ, which is how large ‖aᴴY‖ is for an atom a and noise alone.
 _PENALTIES = 2 ** np.arange(4.0, -2.6, -0.5)

@@ -13,12 +13,12 @@ from emulator.sweep import genie, lasso
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
 from emulator.waveform import Samples
+from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.tables import method_names
 from receiver.detection import Detector, Problem
 from receiver.errors import UserError
 
-Reals = NDArray[np.float64]
 Tuning = tuple[float, ...]
 
 _BCD_THRESHOLD, _CDE_THRESHOLD = 0.12, 0.1  # the paper's, as shares of the edge device's power

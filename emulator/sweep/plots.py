@@ -107,7 +107,7 @@ def _mark_axis(panel: Axes, values: list[float]) -> None:
 
 
 def _draw_curves(panel: Axes, group: list[Result], styles: dict[str, _Style]) -> None:
-    """Misses against false alarms as each rule's line moves, down to the rates of 3 errors."""
+    """Misses against false alarms as each method's threshold moves, down to the rates of 3 errors."""
     least_x = 3 / max(30, *(result.false_alarm.trials for result in group))
     least_y = 3 / max(30, *(result.miss.trials for result in group))
     for i, result in enumerate(group):

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from emulator.scoring import rates
-from emulator.sweep.methods import Reals, Tuning
+from emulator.sweep.methods import Tuning
 from emulator.sweep.run import Tally
 from emulator.sweep.study import Point
+from receiver.arrays import Reals
 from receiver.rate import Rate
 
 _EQUAL_FALSE_ALARMS = ("1e-2", "1e-3")
@@ -24,7 +25,7 @@ class Result:
     saturated_blocks: int
     miss: Rate
     false_alarm: Rate
-    curve: Reals  # rows of (false-alarm rate, miss rate), as the rule's line falls
+    curve: Reals  # rows of (false-alarm rate, miss rate), as the threshold falls
     tuning: Tuning
     delay_rms: float
 

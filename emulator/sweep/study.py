@@ -2,13 +2,14 @@
 
 import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from emulator.scene import Scene, usual_load
 from emulator.sweep.code import Code
+from receiver.cell import Cell
 from receiver.errors import UserError
 
 # What can be swept: the column in results.csv, and its label in a plot.
@@ -60,6 +61,7 @@ class Point:
                 cell.fingerprint,
                 self.scene.air and (self.scene.air.settings.model_dump(), self.scene.air.fingerprint),
                 self.scene.levels_db.tolist(),
+                None if cell.levels_db is None else cell.levels_db.tolist(),
             )
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -75,9 +77,14 @@ class Stopping:
 
 
 def points_of(
-    base: Scene, axes: Mapping[str, Sequence[Any]], methods: Sequence[str], *, paper: bool = False
+    base: Scene,
+    axes: Mapping[str, Sequence[Any]],
+    methods: Sequence[str],
+    *,
+    paper: bool = False,
+    load: Callable[[Cell], int] = usual_load,
 ) -> list[Point]:
-    """Every combination. Unless `active` is an axis, each cell has its usual load."""
+    """Every combination. Unless `active` is an axis, each cell has its `load`."""
     points, codes = [], {method: Code.of(method) for method in methods}
     for values in itertools.product(*axes.values()):
         keys = dict(zip(axes, values, strict=True))
@@ -88,13 +95,13 @@ def points_of(
             scene = replace(scene, interferers=tuple(replace(each, level_db=level_db) for each in base.interferers))
         if recipe := {key: keys.pop(key) for key in ("devices", "length") if key in keys}:
             if not (base.cell.settings.preambles and base.true_cell.settings.preambles):
-                raise UserError("preambles from a file have a fixed size: use a seed to sweep devices or length")
+                raise UserError("only seeded preambles can change in size: leave out --devices and --length")
             keys["preambles"] = recipe
         if "false_alarm" in keys:
             keys["detector"] = {"false_alarm": keys.pop("false_alarm")}
         if "max_delay" in keys or recipe:
             keys["frame"] = {"period": None}
         scene = scene.varied(**keys)
-        scene = replace(scene, active=usual_load(scene.cell) if active is None else active)
+        scene = replace(scene, active=load(scene.cell) if active is None else active)
         points += [Point(scene, method, paper, code) for method, code in codes.items()]
     return points

@@ -9,11 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from emulator.propagation import gaussian
 from emulator.scoring import Errors, count_errors, delay_squares
-from emulator.sweep.methods import Reals, Trial, Tuning, method_of
+from emulator.sweep.methods import Trial, Tuning, method_of
 from emulator.sweep.study import Point
+from receiver.arrays import Reals
 
-# The lines at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
-LINES = np.sinh(np.arange(-300, 301) / 50)
+# The thresholds at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
+THRESHOLDS = np.sinh(np.arange(-300, 301) / 50)
 
 _TUNING_BLOCKS = 40
 _TUNING_SEEDS = 2**64  # added to a seed, so that no measured block is tuned on
@@ -24,8 +25,8 @@ class Batch:
     """The outcome of some consecutive blocks."""
 
     errors: list[Errors]
-    hits: list[int]  # for each of LINES, the active devices that reach it with the right delay
-    phantoms: list[int]  # and the silent devices that reach it
+    hits: list[int]  # for each of THRESHOLDS, the active devices that reach it with the right delay
+    phantoms: list[int]  # and the false alarms, under the name that journals store
     saturated: int  # blocks
     seconds: float
     delay_squares: float = 0.0  # of the hits
@@ -59,7 +60,7 @@ def run_batch(point: Point, numbers: range, tuning: Tuning = ()) -> Batch:
 
 def _reaching(margins: tuple[Reals, ...]) -> list[int]:
     ordered = np.sort(np.concatenate(margins))
-    return [int(count) for count in len(ordered) - np.searchsorted(ordered, LINES)]
+    return [int(count) for count in len(ordered) - np.searchsorted(ordered, THRESHOLDS)]
 
 
 def _trials(point: Point, numbers: range) -> Iterator[Trial]:

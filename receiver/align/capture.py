@@ -25,6 +25,8 @@ class Capture:
     @classmethod
     def read(cls, source: Source, cell: Cell, blocks: int) -> Self:
         most = min(math.ceil((blocks + 1) * cell.period), _MOST_BYTES // (8 * cell.antennas))
+        if (least := math.ceil(cell.period) + cell.block_samples) * 8 * cell.antennas > _MOST_BYTES:
+            raise UserError("frame.period times antennas is too large to align: use fewer antennas")
         samples, index, count = np.zeros((most, cell.antennas), np.complex64), None, 0
         while True:
             if (chunk := source.read()) is None:
@@ -36,7 +38,7 @@ class Capture:
             count = chunk.index - index + len(part)
             with np.errstate(over="ignore"):  # `of` leaves out what is not finite
                 samples[count - len(part) : count] = part
-        if count < (least := math.ceil(cell.period) + cell.block_samples):
+        if count < least:
             raise UserError(f"{count:,} samples are too few to align: a period and a block are {least:,}")
         if not (np.isfinite(samples) & (samples != 0)).any():
             raise UserError("the recording is all zero")

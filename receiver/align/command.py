@@ -53,7 +53,7 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
             " reading the file explains it: check the preambles, frame.period and radio.samples_per_symbol,"
             " or raise --search-hz or --blocks"
         )
-    return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), *_strangers(skews), ""])
+    return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), *_unmeasured(skews), ""])
 
 
 def _sure_detections(cell: Cell) -> int:
@@ -93,10 +93,10 @@ def _refusal(diagnosis: Diagnosis) -> UserError:
     )
 
 
-def _strangers(skews: Sequence[int | None]) -> Iterator[str]:
-    strangers = [str(antenna) for antenna, each in enumerate(skews) if each is None]
-    if 0 < len(strangers) < len(skews):
-        yield f"# Antennas that share no clear signal with the others: {', '.join(strangers)}."
+def _unmeasured(skews: Sequence[int | None]) -> Iterator[str]:
+    unmeasured = [str(antenna) for antenna, each in enumerate(skews) if each is None]
+    if 0 < len(unmeasured) < len(skews):
+        yield f"# Antennas that share no clear signal with the others: {', '.join(unmeasured)}."
         yield "# They are weak or dead, or their skew is over half of what was read: --blocks reads more."
 
 
@@ -110,6 +110,7 @@ def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
     cell, drift, step = capture.cell, found.drift, capture.cell.radio.samples_per_symbol
     drifts = abs(drift.value) > 4 * drift.error + 1e-7 * cell.period
     period = round(cell.period + drift.value, 6) if drifts and step > 1 else cell.period
+    period = period if round(period) == round(cell.period) else cell.period  # or the fingerprint would change
     trust = "Sure" if found.detections >= _sure_detections(cell) else "Likely"
     yield (
         f"# {trust}: {found.detections:,} detections in"

@@ -19,7 +19,10 @@ NOTHING: Sightings = np.empty(0, SIGHTING)
 
 
 def widened(cell: Cell) -> Cell:
-    """With a symbol more at each end of its window, and half a cycle a preamble more of frequency."""
+    """With a symbol more at each end of its window, and half a cycle a preamble more of frequency.
+
+    Its symbol rate is 1. The spreads are a trifle smaller, so that they stay within a cell's limits.
+    """
     most = min(cell.radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
     return cell.replace(
         max_delay=cell.max_delay + 2,
@@ -31,6 +34,8 @@ def widened(cell: Cell) -> Cell:
             "shift_hz": 0,
             "fractional_delay": True,
             "max_frequency_offset_hz": most,
+            "delay_spread_us": 1e6 * cell.radio.delay_spread * (1 - 1e-9),
+            "max_doppler_hz": cell.radio.max_doppler * cell.block_length / (cell.block_length + 3),
         },
     )
 

@@ -4,11 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from receiver.align.fine import Sightings
-
-Reals = NDArray[np.float64]
+from receiver.arrays import Reals
 
 
 class Measured(NamedTuple):

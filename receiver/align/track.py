@@ -6,6 +6,7 @@ import numpy as np
 
 from receiver.align import fit
 from receiver.align.fine import NOTHING, Sightings
+from receiver.arrays import Reals
 from receiver.cell import Cell
 
 MOST_DRIFT = 200e-6
@@ -109,7 +110,7 @@ class Track:
         return float(np.clip(np.median(recent), newest - tolerance, newest + tolerance))
 
 
-def _centre(extent: tuple[float, float], newest: fit.Reals, reach: float, tolerance: float) -> float:
+def _centre(extent: tuple[float, float], newest: Reals, reach: float, tolerance: float) -> float:
     """The middle of an extent, moved as far as is needed for the newest values to lie within reach of it."""
     low, high = fit.extent(newest, 0.02)
     least, most = high - reach - tolerance, low + reach + tolerance

@@ -100,6 +100,11 @@ class Detection(Table):
         """The false-alarm rate, as set or by default."""
         return self.false_alarm or 1e-3
 
+    @property
+    def promised_rate(self) -> float | None:
+        """The ceiling, or None under the paper's rule, which has none."""
+        return self.ceiling if self.threshold is None else None
+
 
 class Radio(Table):
     """`[radio]`: the front-end, and how far the devices depart from the paper's model."""

@@ -19,7 +19,7 @@ class Framer:
     """Accounts for every block of a stream, from the first seen to the last, once and in order.
 
     A block's *window* is its samples and the matched filter's margins. Beyond a stream's own start and end, a
-    margin is taken as silent. A gap in it loses the block.
+    margin is filled with the samples' mean. A gap in it loses the block.
     """
 
     def __init__(self, cell: Cell, tap: Callable[[Chunk], None] | None = None, grid: Grid | None = None) -> None:

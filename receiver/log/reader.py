@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import stat
 import threading
 import zlib
 from collections.abc import Iterator
@@ -111,6 +112,8 @@ def _encoding(start: bytes) -> str:
 
 def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:
     try:
-        return not os.path.samestat(path.stat(), os.fstat(text.fileno()))
+        now = path.stat()
+        is_cut = stat.S_ISREG(now.st_mode) and now.st_size < os.lseek(text.fileno(), 0, os.SEEK_CUR)
+        return is_cut or not os.path.samestat(now, os.fstat(text.fileno()))
     except FileNotFoundError:  # in the middle of a rotation
         return False

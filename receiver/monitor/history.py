@@ -21,7 +21,7 @@ class History:
         self._about = {"run": uuid.uuid4().hex, "source": source, "live": is_live, "length": length}
         if cell:
             self._about |= {"devices": cell.devices, "max_delay": cell.max_delay, "edge_snr_db": cell.edge_snr_db}
-            self._about["ceiling"] = cell.detector.ceiling if cell.detector.threshold is None else None
+            self._about["ceiling"] = cell.detector.promised_rate
             self._about["follows"] = cell.settings.frame.follow
         self._decoys: deque[tuple[int, int]] = deque(maxlen=length)
         self._entries: deque[bytes] = deque()

@@ -16,7 +16,7 @@ from receiver.monitor.tally import DEVICE_COLUMNS, Tally
 from receiver.wire.report import parse_time
 
 _OF_REPORT = ("time", "stream", "block")
-_OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability")
+_OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability", "delay_us")
 _FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 

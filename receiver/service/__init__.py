@@ -1,1 +1,1 @@
-"""The running pipeline: workers, order, log and shutdown."""
+"""The running pipeline, and its metrics, warnings, recorder and steering of the threshold."""

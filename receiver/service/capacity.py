@@ -12,6 +12,7 @@ from receiver.cell import Cell, pulse
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
 from receiver.service.job import Work, cores
+from receiver.service.tracking import LAG
 
 _BLOCKS = 5  # the first of which may have to load kernels
 _BUDGET_S = 1.0  # after which no further block is begun
@@ -24,7 +25,7 @@ def warn_if_too_slow(cell: Cell, work: Work, workers: int, block_rate: float | N
     if not (rate := block_rate or cell.block_rate):
         return
     active = max(round(min(0.3 * cell.devices, 0.6 * cell.length, 4 * cell.antennas)), 1)
-    seconds, running = _seconds_a_block(cell, work, active), min(workers, cores())
+    seconds, running = _seconds_a_block(cell, work, active), min(workers, cores(), LAG)
     if (needed := math.ceil(rate * seconds)) > running:
         events.warning(
             f"blocks will come faster than they can be detected, and some will be shed: {_advice(cell, needed)}",
@@ -36,13 +37,13 @@ def warn_if_too_slow(cell: Cell, work: Work, workers: int, block_rate: float | N
 
 def _advice(cell: Cell, needed: int) -> str:
     changes = {
-        f"pass --workers {needed}": needed <= cores(),
-        f"run {needed} workers on more cores, or with --scheduler": needed > cores(),
+        f"pass --workers {needed}": needed <= min(cores(), LAG),
+        f"run {needed} workers on more cores, or with --scheduler": cores() < needed <= LAG,
         'set detector.method = "fast-bcd"': cell.detector.method != "fast-bcd",
         "lower radio.max_frequency_offset_hz": cell.radio.max_frequency_offset * cell.length > 0.5,
-        "or send blocks less often, with a longer frame.period": True,
     }
-    return "; ".join(change for change, applies in changes.items() if applies)
+    others = "".join(f"{change}; " for change, applies in changes.items() if applies)
+    return f"{others}{'or ' * bool(others)}send blocks less often, with a longer frame.period"
 
 
 def _seconds_a_block(cell: Cell, work: Work, active: int) -> float:

@@ -80,7 +80,7 @@ class Metrics(Collector):
     def _ill(self) -> str | None:
         if self.pipeline is None:
             return "starting"
-        vitals = self.pipeline.vitals()
+        vitals = self.pipeline.vitals(self._max_silence_s)
         if vitals.obstacle:
             return f"no block is detected: {vitals.obstacle}"
         if vitals.silent_s is None:

@@ -16,9 +16,12 @@ class NothingFound:
 
     def __init__(self, cell: Cell) -> None:
         self._false_alarms = cell.detector.ceiling * cell.devices  # in a block, at most
-        self._blocks = self._detections = 0
+        self._stream, self._blocks, self._detections = "", 0, 0
 
     def add(self, report: Report) -> None:
+        if report["stream"] != self._stream:
+            self.finish()
+            self._stream, self._blocks, self._detections = report["stream"], 0, 0
         if report["status"] in ("ok", "unlocked") and self._blocks < _PATIENCE:
             self._blocks += report["count"]
             self._detections += len(report.get("detections", ()))

@@ -74,13 +74,13 @@ class Pipeline:
         self._stall = Stall(cell, why_slow)
         self._malformed_before = 0  # the last samples
 
-    def vitals(self) -> Vitals:
+    def vitals(self, max_silence_s: float = _FIRST_SILENCE_S) -> Vitals:
         """For any thread. It takes no lock, so that it answers when an output is stuck."""
         silent_s, depth = self._heard.age_s() if self._heard else None, len(self._backlog)
         skipped = self._source.malformed, self._framer.ignored_chunks
-        is_heard = silent_s is not None and silent_s < _FIRST_SILENCE_S
+        is_heard = silent_s is not None and silent_s < max_silence_s
         obstacle = self._stall.reason if is_heard else self._source_obstacle()
-        ceiling = self._cell.detector.ceiling if self._cell.detector.threshold is None else None
+        ceiling = self._cell.detector.promised_rate
         return Vitals(
             silent_s, obstacle, depth, *skipped, self._watch.troubles, self._grid.lock, ceiling, self._shift
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import structlog
 
 from receiver.framing import Chunk
-from receiver.sources import Source
+from receiver.sources.source import Source, Wrapper
 
 _POLL_S = 0.1
 _SEARCH_S = 2.0  # that a search for the block grid may take
@@ -16,28 +16,21 @@ _MAX_BYTES = 256 * 2**20
 events = structlog.get_logger()
 
 
-class ReadAhead(Source):
+class ReadAhead(Wrapper):
     """Keeps a radio's buffer empty, and each chunk's time of arrival true, while the block grid is searched for.
 
     If its reader stays behind, the old chunks are dropped, and their blocks are reported as lost in the gap.
     """
 
     def __init__(self, source: Source, max_wait_s: float) -> None:
-        self._source, self._max_wait_s = source, max_wait_s + _SEARCH_S
+        super().__init__(source)
+        self._max_wait_s = max_wait_s + _SEARCH_S
         self._chunks: deque[Chunk] = deque()
         self._bytes = self._drops = 0
         self._error: Exception | None = None
         self._is_closed, self._has_news = False, threading.Condition()
         self._thread = threading.Thread(target=self._fill, name="read", daemon=True)
         self._thread.start()
-
-    @property
-    def malformed(self) -> int:
-        return self._source.malformed
-
-    @property
-    def obstacle(self) -> str | None:
-        return self._source.obstacle
 
     def read(self) -> Chunk | None:
         with self._has_news:

@@ -27,7 +27,8 @@ from receiver.service.recorder import Recorder
 from receiver.service.stall import SLOW
 from receiver.sources import Hints, Source, is_recording, open_source
 from receiver.sources.recordings.recording import Recording
-from receiver.terminal import exit_if_stopped, write_data
+from receiver.stopping import exit_if_stopped
+from receiver.terminal import write_data
 from receiver.wire import report
 from receiver.wire.envelope import pack
 from receiver.wire.http import Server
@@ -38,7 +39,7 @@ events = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Options:
-    """The command line's, under the same names."""
+    """What the command line sets."""
 
     hints: Hints
     workers: int | None
@@ -85,11 +86,11 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             outputs.append(annotator.add)
         with exit_if_stopped(stop, partial(_abandon, stack), options.stopped_status):
             work, workers, why_slow = _work(cell, options, is_live=source is None, stack=stack)
-            if cell.settings.frame.follow:
+            if cell.settings.frame.follow and not cell.prach:  # whose probe needs no second detector
                 Job(widened(cell), lambda: events.info(COMPILING))
-        if cell.settings.frame.follow:  # its probe runs in the thread that frames, which must not hold up a radio
-            source = source or stack.enter_context(closing(ReadAhead(opened(), options.max_wait_s)))
         source = source or opened()
+        if cell.settings.frame.follow and source.live:  # the thread that frames and probes must not hold up a radio
+            source = stack.enter_context(closing(ReadAhead(source, options.max_wait_s)))
         events.info("ready", source=addresses[0], **served, method=cell.detector.method, workers=workers)
         if isinstance(source, Recording):
             update, recording = stack.enter_context(progress.bar("Detecting")), source

@@ -14,6 +14,7 @@ PATIENCE_S = 3.0
 SLOW = "detection or an output is stuck, or far too slow: check the host's load, and what takes the reports"
 _LONGEST_STEP_S = 1.0  # a longer pause between chunks is a silence, which has a warning of its own
 _DUE_PERIODS = 3
+_FEW_IGNORED = 3  # chunks, which a healthy link may repeat
 _WHY_LOST = {
     "incomplete": "every block has a gap: check the link, and the sender's indices or timestamps",
     "invalid": "every block holds NaN, infinity or only zeros: check the radio, and the format of its samples",
@@ -70,10 +71,10 @@ class Stall:
             self._reset()
 
     def _explain(self, chunk: Chunk) -> str:
-        if self._ignored > self._ignored_before + _DUE_PERIODS:
+        if self._ignored > self._ignored_before + _FEW_IGNORED:
             return _IGNORED
-        if self._status not in (None, "overload"):
-            return _WHY_LOST.get(self._status or "", f"every block is {self._status}")
+        if self._status in _WHY_LOST:
+            return _WHY_LOST[self._status]
         if chunk.stop < self._cell.offset + self._cell.block_samples:
             return f"the stream is at sample {chunk.stop}, still before its first block: check frame.offset"
         return self._why_slow()

@@ -1,4 +1,4 @@
-"""Steering the threshold, so that the decoys' long-run rate is the setting. docs/maths.md proves the bound."""
+"""Steering the threshold, so that the decoys' long-run rate is the ceiling. docs/maths.md proves the bound."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ import numpy as np
 
 from receiver.arrays import Reals
 
-_STEP = 0.0005  # of the shift, in natural logs, for each decoy that passes beyond the setting's share
+_STEP = 0.0005  # of the shift, in natural logs, for each decoy that passes beyond the ceiling's share
 _MOST = 3.0  # of the pooled estimate, either way
 _EVERY = 4  # blocks, between estimates
 _LEAST_POOLED, _MOST_POOLED = 320, 30_000  # margins

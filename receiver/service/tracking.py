@@ -7,7 +7,7 @@ import numpy as np
 from receiver.detection.tracked import StreamState
 from receiver.service.steering import Steering
 
-# A block uses what the blocks from LAG to LAG + WINDOW before it said. At a fixed lag, a replay gives the same
+# A block uses what the _WINDOW blocks that end LAG before it said. At a fixed lag, a replay gives the same
 # reports for any number of workers; the price is that no more than LAG blocks are in detection at once.
 LAG = 16
 _WINDOW = 16
@@ -18,7 +18,7 @@ _ALIKE = 1.3  # gains within this factor of the median need no balancing
 class Tracker:
     """Blocks are named by their turn in the order of reports."""
 
-    def __init__(self, false_alarm: float = 1e-3) -> None:
+    def __init__(self, false_alarm: float) -> None:
         self._said: dict[int, tuple[str, StreamState]] = {}
         self._shifts: dict[int, tuple[str, float]] = {}  # after each turn
         self._false_alarm, self._stream, self._steering = false_alarm, "", Steering(false_alarm)

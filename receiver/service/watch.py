@@ -62,7 +62,7 @@ class Watch:
         self._edge_db, self._is_deaf = cell.edge_snr_db, False
         self._sensitivities_db: deque[float] = deque(maxlen=_DEAF_BLOCKS)
         self._falls_short: deque[bool] = deque(maxlen=_DEAF_BLOCKS)
-        self._most_phantoms = 3 + 2 * cell.detector.ceiling * cell.devices
+        self._most_false_alarms = 3 + 2 * cell.detector.ceiling * cell.devices
         self._stream = ""
         self._delays: list[float] = []  # each block's mean
         self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
@@ -118,7 +118,7 @@ class Watch:
         """
         sensitivity_db, detections = report["sensitivity_db"], report.get("detections", [])
         weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
-        return sensitivity_db > self._edge_db or weaker > max(0.2 * len(detections), self._most_phantoms)
+        return sensitivity_db > self._edge_db or weaker > max(0.2 * len(detections), self._most_false_alarms)
 
     def _weigh_sensitivity(self) -> None:
         worse = statistics.fmean(self._falls_short)

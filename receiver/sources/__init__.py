@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
+import structlog
+
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.sources.corrections import Corrected
@@ -51,6 +53,8 @@ def open_source(addresses: Sequence[str], cell: Cell, hints: Hints | None = None
             known = ", ".join(f"{name}:" for name in [*_SCHEMES, *plugins.names])
             raise UserError(f"{address!r} is not a source: give a file, or start with one of {known}")
         kind = plugins[scheme].load()
+    if hints and (flags := hints.for_files()):
+        structlog.get_logger().warning(f"{flags[0]} is for files, and is ignored: set the source in its address")
     correction = (hints or Hints()).correction(cell)
     source: Source = kind(address, cell)
     return Corrected(source, correction) if correction.is_needed else source

@@ -20,8 +20,8 @@ from receiver.sources.steps import (
     ROUNDING,
     Step,
     measure_jitter,
+    measure_rate_error,
     measure_rounding,
-    measure_skew,
 )
 
 WITNESSES = 12  # the stamps on each side of a doubtful one that are weighed with it
@@ -68,7 +68,7 @@ class Clock:
         self._steps: deque[Step] = deque(maxlen=_REMEMBERED)
         self._moves = 0  # how often the time has changed
         self._stills = deque([-_REMEMBERED] * 2, maxlen=2)  # after which moves it last stood still
-        self._skew = 0.0  # the share by which the clock is fast
+        self._rate_error = 0.0  # the share by which the clock is fast
         self._jitter = 0.0  # the bound on it, in samples
         self._owed = 0.0  # the part of a sample that rounding the gaps has left over
         self._is_proven = False  # whether any two stamps have agreed
@@ -99,7 +99,7 @@ class Clock:
         if not is_doubted:
             self._believe(stamp)
             return 0
-        if self._skew < _SLOWEST:
+        if self._rate_error < _SLOWEST:
             self._believe(stamp)
             return unmeasured
         return self._judge(stamp, later)
@@ -124,7 +124,9 @@ class Clock:
         is_alone = not self._is_proven and stamp.is_routine and bool(later) and later[0].is_routine
         if stamp.follows_loss and returns:
             sound = min(returns, key=lambda each: self._excess(anchor, each))
-            seconds = sound.seconds - Fraction((1 + self._skew) * (sound.position - stamp.position) / self.rate)
+            seconds = sound.seconds - Fraction(
+                (1 + self._rate_error) * (sound.position - stamp.position) / self.rate
+            )
             self._say("wild")
             return self._judge(stamp._replace(seconds=seconds), [])
         if excess < -tolerance:
@@ -162,7 +164,7 @@ class Clock:
         """The stamps on both sides are averaged, so that a small jitter leaves the size exact."""
         before = median(self._excess(each, stamp) for each in self._believed)
         after = median(excess for each in [stamp, *later] if abs(excess := self._excess(stamp, each)) <= tolerance)
-        size = (before + after) / (1 + self._skew) + self._owed
+        size = (before + after) / (1 + self._rate_error) + self._owed
         gap = max(round(size), 0)
         self._owed, self._former = size - gap, None
         self._believed.clear()
@@ -184,11 +186,15 @@ class Clock:
     def _measure(self, coming: Sequence[Stamp]) -> None:
         """Measure the clock's rate and jitter, in ways that gaps and a few wild stamps do not disturb."""
         resolution, ahead = coming[0].resolution_s * self.rate, self._steps_between(coming)
-        new_skew = measure_skew(ahead, resolution) if len(ahead) >= LEAST_STEPS else 0
-        if new_skew and abs(new_skew - self._skew) > abs(new_skew) / 4 and len(self._steps) > 1:
+        new_rate_error = measure_rate_error(ahead, resolution) if len(ahead) >= LEAST_STEPS else 0
+        if (
+            new_rate_error
+            and abs(new_rate_error - self._rate_error) > abs(new_rate_error) / 4
+            and len(self._steps) > 1
+        ):
             self._steps = deque([self._steps[-1]], _REMEMBERED)  # the rate has changed, so the past says nothing
         steps = [*self._steps, *ahead]
-        self._skew = self._jitter = 0.0
+        self._rate_error = self._jitter = 0.0
         if not steps:
             return
         if self._is_coarse(coming):  # it is good to one of its ticks
@@ -199,12 +205,14 @@ class Clock:
             self._jitter = unit
             self._say("rounded", samples=round(unit, 1))
             return
-        self._skew = measure_skew(steps, resolution)
-        self._jitter = measure_jitter(steps, self._skew)
-        if sum(step.excess < self._skew * step.samples - ROUNDING for step in ahead) > 1:  # it may have just begun
-            self._jitter = max(self._jitter, measure_jitter(ahead, self._skew))
-        if abs(self._skew) * sum(step.samples for step in steps) > ROUNDING + resolution:
-            self._say("rate", ppm=round(1e6 * self._skew))
+        self._rate_error = measure_rate_error(steps, resolution)
+        self._jitter = measure_jitter(steps, self._rate_error)
+        if (
+            sum(step.excess < self._rate_error * step.samples - ROUNDING for step in ahead) > 1
+        ):  # it may have just begun
+            self._jitter = max(self._jitter, measure_jitter(ahead, self._rate_error))
+        if abs(self._rate_error) * sum(step.samples for step in steps) > ROUNDING + resolution:
+            self._say("rate", ppm=round(1e6 * self._rate_error))
         elif self._jitter >= 1 + JITTER_BOUND * resolution:
             self._say("jitter", samples=round(self._jitter / JITTER_BOUND, 1))
 
@@ -225,7 +233,7 @@ class Clock:
 
     def _excess(self, earlier: Stamp, stamp: Stamp) -> float:
         samples = stamp.position - earlier.position
-        return float(stamp.seconds - earlier.seconds) * self.rate - (1 + self._skew) * samples
+        return float(stamp.seconds - earlier.seconds) * self.rate - (1 + self._rate_error) * samples
 
     def _tolerance(self, stamp: Stamp) -> float:
         resolution = max(stamp.resolution_s, self._believed[-1].resolution_s) * self.rate

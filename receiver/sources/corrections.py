@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from receiver.errors import UserError
 from receiver.framing import Chunk
-from receiver.sources.source import Source
+from receiver.sources.source import Source, Wrapper
 
 _MOST_HELD_BYTES = 2**30
 
@@ -53,19 +53,12 @@ class Correction:
         return replace(chunk, index=self._next - count, samples=samples)
 
 
-class Corrected(Source):
+class Corrected(Wrapper):
     """A live source, behind a correction."""
 
     def __init__(self, source: Source, correction: Correction) -> None:
-        self._source, self._correction, self.live = source, correction, source.live
-
-    @property
-    def malformed(self) -> int:
-        return self._source.malformed
-
-    @property
-    def obstacle(self) -> str | None:
-        return self._source.obstacle
+        super().__init__(source)
+        self._correction = correction
 
     def read(self) -> Chunk | None:
         chunk = self._source.read()

@@ -78,7 +78,7 @@ class SoapySource(RadioSource):
     def _start(self) -> None:
         soapy, device = self._soapy, self._device
         while self._starts_timed and self.lead_s is not None:
-            sample_ns = 10**9 / Fraction(self.timeline.rate or 1)  # so as to start on the clock's grid of samples
+            sample_ns = 10**9 / Fraction(self.timeline.rate or 1)  # so as to start on a whole sample of the clock
             start_ns = round(
                 math.ceil((device.getHardwareTime() + round(self.lead_s * 1e9)) / sample_ns) * sample_ns
             )

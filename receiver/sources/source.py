@@ -26,3 +26,18 @@ class Source(ABC):
 
     def close(self) -> None:  # noqa: B027 (not every source holds anything)
         """Release what the source holds."""
+
+
+class Wrapper(Source):
+    """A source that reads another, and answers for it."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.live = source, source.live
+
+    @property
+    def malformed(self) -> int:
+        return self._source.malformed
+
+    @property
+    def obstacle(self) -> str | None:
+        return self._source.obstacle

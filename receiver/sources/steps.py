@@ -17,22 +17,22 @@ class Step(NamedTuple):
     is_routine: bool
 
 
-def measure_skew(steps: Sequence[Step], resolution: float) -> float:
+def measure_rate_error(steps: Sequence[Step], resolution: float) -> float:
     """The share by which the clock is fast, if most of its steps agree on one."""
-    skew = median(step.excess / step.samples for step in steps)
+    rate_error = median(step.excess / step.samples for step in steps)
 
     def agrees(step: Step) -> bool:
-        off, slack = abs(step.excess - skew * step.samples), abs(skew) * step.samples / 4
+        off, slack = abs(step.excess - rate_error * step.samples), abs(rate_error) * step.samples / 4
         return off <= (slack if step.is_routine else min(slack, 1) + resolution)
 
-    if any(not step.excess and abs(skew) * step.samples > ROUNDING for step in steps[-LEAST_STEPS * 3 :]):
+    if any(not step.excess and abs(rate_error) * step.samples > ROUNDING for step in steps[-LEAST_STEPS * 3 :]):
         return 0.0  # the clock has just kept perfect time, so the excess is in frequent gaps
     agreeing = list(filter(agrees, steps))
     # Equal gaps at equal intervals look like a fast clock. But gaps do not grow with the interval before them.
     sizes = {round(step.excess / (4 + 4 * resolution)) for step in agreeing}
-    if skew > _FASTEST_SPARSE and len(sizes) < LEAST_STEPS:
+    if rate_error > _FASTEST_SPARSE and len(sizes) < LEAST_STEPS:
         agreeing = [step for step in agreeing if step.is_routine]
-    return skew if len(agreeing) > max(0.6 * len(steps), 2) else 0.0
+    return rate_error if len(agreeing) > max(0.6 * len(steps), 2) else 0.0
 
 
 def measure_rounding(steps: Sequence[Step], rate: float) -> float:
@@ -49,9 +49,9 @@ def measure_rounding(steps: Sequence[Step], rate: float) -> float:
     return unit if not is_a_step and 0 < median(abs(step.excess) for step in steps) < unit else 0.0
 
 
-def measure_jitter(steps: Sequence[Step], skew: float) -> float:
+def measure_jitter(steps: Sequence[Step], rate_error: float) -> float:
     """A bound on the jitter, from what no loss explains: frequent steps back, or some among many steps ahead."""
-    offs = [step.excess - skew * step.samples for step in steps]
+    offs = [step.excess - rate_error * step.samples for step in steps]
     back = [-off for off in offs if off < 0]
     routine = [abs(off) for off, step in zip(offs, steps, strict=True) if step.is_routine]
     typical = [

@@ -92,7 +92,7 @@ class UhdSource(RadioSource):
         command = types.StreamCMD(types.StreamMode.start_cont)
         command.stream_now = self.lead_s is None and len(self.channels) == 1
         start_s = self._usrp.get_time_now().get_real_secs() + (self.lead_s or _LONGEST_LEAD_S)
-        # UHD would start on any tick of its master clock. A whole second is on the clock's grid of samples.
+        # UHD would start on any tick of its master clock. A whole second is also a whole sample of that clock.
         command.time_spec = types.TimeSpec(float(math.ceil(start_s)) if self.timeline.is_on_clock else start_s)
         try:
             self._streamer.issue_stream_cmd(command)

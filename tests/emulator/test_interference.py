@@ -7,6 +7,7 @@ from emulator.interference import Interferer
 from emulator.options import SceneOptions
 from emulator.record import record
 from emulator.scene import Scene
+from receiver.cell import template
 from receiver.framing import Framer
 
 OVERSAMPLED = {"samples_per_symbol": 4, "sample_rate": 4e6}
@@ -163,3 +164,16 @@ def test_the_full_scale_makes_room_for_an_interferer(cell):
 def test_a_mistake_names_its_cause(text, cause):
     with pytest.raises(ValueError, match=cause):
         SceneOptions(interferer=[text]).scene(None)
+
+
+def test_interferers_lie_around_the_cells_band(cell, noiseless):
+    shifted = cell.replace(radio=OVERSAMPLED | {"shift_hz": 1.2e6})
+    assert power_db(blocks_of(scene_with(shifted, "tone:30,hz=1e5"), 2)) == pytest.approx(30, abs=0.1)
+    assert power_db(blocks_of(scene_with(shifted, "neighbour:30"), 2)) < 0
+
+
+def test_a_prach_has_interferers_too(noiseless, tmp_path):
+    prach = template.parse(template.cell_text(preset="prach")).replace(noise_power=1.0)
+    np.random.default_rng(0).normal(size=40_000).astype("<f4").tofile(tmp_path / "other.cf32")
+    for text in "cell:10,devices=10", f"recording:20,file={tmp_path / 'other.cf32'}":
+        assert power_db(blocks_of(scene_with(prach, text), 10)) == pytest.approx(20, abs=1.5)

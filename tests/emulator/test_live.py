@@ -8,6 +8,8 @@ import numpy as np
 import psutil
 import pytest
 
+from emulator.live.summary import Scoreboard
+from emulator.scene import Truth
 from tests.processes import ANY_PORT, TIMEOUT_S
 
 
@@ -110,3 +112,12 @@ def test_the_emulator_alone_waits_for_its_receiver(start, cell_file):
     reports = [json.loads(line) for line in receiver.succeeds().stdout.splitlines()]
     assert [(report["block"], report["status"]) for report in reports] == [(n, "ok") for n in range(4)]
     emitter.succeeds()
+
+
+def test_a_receiver_that_seeks_no_frequencies_is_scored_on_air_that_has_them():
+    board = Scoreboard(4)
+    board.add_truth(0, Truth(np.array([1]), np.array([2]), np.zeros(1), np.array([30.0])))
+    board.add_report(
+        {"block": 0, "count": 1, "status": "ok", "latency_ms": 1, "detections": [{"device": 1, "delay": 2}]}
+    )
+    assert (board.as_object()["misses"], board.as_object()["active_trials"]) == (0, 1)

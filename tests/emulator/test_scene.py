@@ -1,8 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 
 from emulator.emit import chunks
+from emulator.frontend import Frontend
 from emulator.propagation import Channels, Propagation
+from emulator.record import record
 from emulator.scene import Scene
 from receiver.framing import Chunk, Framer
 
@@ -85,3 +89,14 @@ def test_a_receiver_can_be_told_less_of_the_same_air(cell):
     assert blind.varied(antennas=3).draw(0)[0].shape == (26, 3)
     with pytest.raises(ValueError, match="--air has 32 antennas and the cell 3"):
         scene.told(antennas=3)
+
+
+def test_the_full_scale_counts_dc(cell):
+    clipped, whole = (Scene(cell, 4, 0, frontend=Frontend(dc_db=40, clip_db=db)).draw(0)[0] for db in (10, None))
+    assert np.array_equal(clipped, whole)
+
+
+def test_a_recordings_truth_follows_the_clock(cell, tmp_path):
+    cell = cell.replace(max_delay=0, frame={"period": 1000})
+    path = record(Scene(cell, 1, 0, frontend=Frontend(clock_ppm=1000)), 11, tmp_path / "a", lambda *_: None)
+    assert json.loads(path.read_text())["annotations"][-1]["core:sample_start"] == 10_010

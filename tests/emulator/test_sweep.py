@@ -223,3 +223,15 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     tables = [(tmp_path / name / "results.csv").read_text() for name in ("whole", "resumed", "remote")]
     assert tables[0].count(",610,") == 4
     assert tables[0] == tables[1] == tables[2]
+
+
+def test_a_presets_faults_and_load_follow_the_axes(start, tmp_path):
+    axes = "--antennas", "4,8", "--devices", 30, "--length", 24
+    start("covsim", "sweep", "--preset", "sdr", *axes, "--blocks", 1, "--workers", 1, "--out", "out").succeeds()
+    rows = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
+    assert [(row["antennas"], row["active"]) for row in rows] == [("4", "9"), ("8", "9")]
+
+
+def test_the_levels_that_the_receiver_is_told_are_part_of_a_point(cell):
+    scenes = (Scene(cell, 4, 0).told(levels_db=[level] * cell.devices) for level in (6, 9))
+    assert len({Point(scene, "bayes", False).key for scene in scenes}) == 2

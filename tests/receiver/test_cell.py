@@ -143,3 +143,31 @@ def test_a_cell_from_arrays_is_checked_and_scaled():
         Cell(np.array([[1, 1], [0, 0]]), **keys)
     with pytest.raises(ValueError, match="devices, length"):
         Cell(np.ones(5), **keys)
+
+
+@pytest.mark.parametrize("text", ["1.5 dB\n-2 dB\n3 dB", "Mean SNR\n1.5\n-2\n3"])
+def test_one_column_of_levels_may_have_spaces(tmp_path, text):
+    (tmp_path / "levels.txt").write_text(text)
+    cell = load(tmp_path, cell_text(devices=3).replace("# levels", "levels"))
+    assert cell.levels_db.tolist() == [1.5, -2, 3]
+
+
+@pytest.mark.parametrize("key", ["self", "levels_db"])
+def test_the_names_of_arguments_are_no_keys(tmp_path, key):
+    with pytest.raises(ValueError, match=f"unknown key {key}"):
+        load(tmp_path, f"{key} = 1\n{TEXT}")
+
+
+def test_numpy_numbers_serve_in_tables_too(cell):
+    assert len(cell.replace(detector={"decoys": np.int64(3)}, preambles={"seed": np.int8(2)}).decoys) == 3
+    assert cell.replace(detector={"decoys": np.arange(2)}).decoys.tolist() == [0, 1]
+
+
+def test_decoys_count_towards_a_cells_size(cell):
+    with pytest.raises(ValueError, match="too large: devices and decoys"):
+        cell.replace(preambles={"devices": 1, "length": 100_000}, detector={"decoys": 10_000})
+
+
+def test_an_unknown_kind_is_refused_before_it_is_written():
+    with pytest.raises(ValueError, match="use --preset prach"):
+        cell_text(kind="prach")

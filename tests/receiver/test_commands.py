@@ -138,3 +138,14 @@ def test_no_line_of_the_help_is_cut_off(start, name):
     commands = start(name, "--help").succeeds().stdout.partition("Commands:")[2]
     assert commands.strip().endswith(".")
     assert "..." not in commands
+
+
+def test_nan_is_no_number(start, cell_file):
+    assert (
+        "--drain must be a number"
+        in start("covrx", "run", "--cell", cell_file, "--source", "x", "--drain", "nan").refusal()
+    )
+
+
+def test_a_live_source_says_that_it_ignores_a_flag_for_files(start_receiver):
+    assert "--sample-rate is for files" in start_receiver("--sample-rate", 1e6).stderr

@@ -105,3 +105,10 @@ def test_clean_air_shows_none(paper_cell, antennas, correlation):
     cell = paper_cell.replace(antennas=antennas, noise_power=None)
     scene = Scene(cell, 4 * antennas, 31, False, Propagation(20, correlation=correlation))
     assert not any(each.interference for each in score(scene, 30)[2])
+
+
+def test_the_ceiling_holds_beside_a_burst_that_is_too_weak_to_null(paper_cell):
+    """Silent devices absorb it. A null law that they could hide it from gives 2.5 times the ceiling."""
+    miss, false_alarm, _ = score(beside(paper_cell, "burst:3", spread_db=0), 150)
+    assert miss.value < 0.002
+    assert false_alarm.value < 1e-3

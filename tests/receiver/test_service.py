@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
+from structlog.testing import capture_logs
 
 from emulator.propagation import Propagation
 from emulator.scene import Scene
@@ -14,6 +15,7 @@ from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Lost
 from receiver.service.backlog import Backlog
 from receiver.service.job import Job
+from receiver.service.nothing_found import NothingFound
 from receiver.service.pipeline import Pipeline
 from receiver.sources import Source
 
@@ -138,3 +140,12 @@ def test_the_backlogs_size_is_capped_behind_a_lost_block_too():
     for number in range(1, 12):
         backlog.put(Block("s", number, samples, Arrival()))
         assert len(backlog) == (number + 1 if number < 5 else (number - 1) % 4 + 1)
+
+
+def test_each_stream_is_judged_on_whether_anything_is_found(cell):
+    nothing = NothingFound(cell)
+    with capture_logs() as events:
+        for stream, detections in ("busy", [{}]), ("misread", []):
+            for _ in range(600):
+                nothing.add({"stream": stream, "status": "ok", "count": 1, "detections": detections})
+    assert [event["detections"] for event in events] == [0]

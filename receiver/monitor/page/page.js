@@ -34,7 +34,7 @@ async function poll() {
     const response = await fetch(`reports?seen=${about.seen}`, { signal: AbortSignal.timeout(10_000) });
     const news = await response.json();
     if (about.run && about.run !== news.run) { // the monitor was restarted
-      [about, held, end] = [{ seen: 0 }, [], null];
+      [about, held, end, devices, maxDelay] = [{ seen: 0 }, [], null, 1, 0];
     } else {
       const isFirst = !about.run;
       take(news);

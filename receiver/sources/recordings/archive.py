@@ -19,7 +19,7 @@ def members(path: Path) -> dict[PurePosixPath, Data]:
     try:
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as archive:
-                for entry in archive.infolist():
+                for entry in (each for each in archive.infolist() if not each.is_dir()):
                     found[entry.filename] = Data(entry.filename, entry.file_size, partial(_in_zip, path, entry))
         else:
             with tarfile.open(path) as tar:
@@ -33,8 +33,13 @@ def members(path: Path) -> dict[PurePosixPath, Data]:
 
 @contextmanager
 def _in_zip(path: Path, entry: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(entry) as file:
-        yield file
+    with zipfile.ZipFile(path) as archive:
+        try:
+            file = archive.open(entry)
+        except RuntimeError:  # which NotImplementedError is too
+            raise UserError(f"{path} has a password, or a compression that covrx cannot read: unpack it") from None
+        with file:
+            yield file
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import structlog
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.sources import pmt
+from receiver.sources.pps import TIME_OF_DAY_S
 from receiver.sources.recordings import dates, headers
 from receiver.sources.recordings.hints import Hints
 from receiver.sources.recordings.interleaved import Capture, Interleaved, file_data
@@ -20,7 +21,6 @@ from receiver.wire.envelope import MalformedError
 
 _FIXED_BYTES = 149  # of a header; a dictionary of other tags follows
 _TYPES = {0: "ci8", 1: "ci16_le", 2: "ci32_le", 3: "ci32_le", 5: "cf32_le", 6: "cf64_le"}
-_FIRST_DATE_S = 10**9  # a smaller time counts from when the radio was switched on
 
 events = structlog.get_logger()
 
@@ -60,7 +60,7 @@ def track(path: Path, cell: Cell, hints: Hints) -> Interleaved:
         captures.append(Capture(position, position, 0 if detached else segment.header_bytes))
         position += segment.data_bytes // segment.item_bytes
     stamps = list(_stamps(segments, captures))
-    placed = dates.place(captures, stamps, rate, are_dates=stamps[0].seconds > _FIRST_DATE_S)
+    placed = dates.place(captures, stamps, rate, are_dates=stamps[0].seconds > TIME_OF_DAY_S)
     found = Interleaved(file_data(path), datatype, antennas, placed, trailing_bytes, rate)
     found.start_s, found.on_doubt = stamps[0].seconds, "warn" if hints.datatype else "refuse"
     return found

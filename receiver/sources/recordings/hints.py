@@ -34,9 +34,12 @@ class Hints:
 
     def allow(self, names: Collection[str], file: object) -> None:
         """Refuse the hints for files, but for these, which this kind of file can use."""
-        for name, flag in _FILE_FLAGS.items():
-            if name not in names and getattr(self, name) is not None:
-                raise UserError(f"{flag} does not apply to a file such as {file}: leave it out")
+        if flags := self.for_files(but=names):
+            raise UserError(f"{flags[0]} does not apply to a file such as {file}: leave it out")
+
+    def for_files(self, but: Collection[str] = ()) -> list[str]:
+        """The flags that were given, of those that only a file can use."""
+        return [flag for name, flag in _FILE_FLAGS.items() if name not in but and getattr(self, name) is not None]
 
     def rate(self, stated: float | None, cell: Cell, whose: str, rounding: float = 0.0) -> float | None:
         """A file's sample rate, which must be the cell's. A header may hold it to within `rounding`."""

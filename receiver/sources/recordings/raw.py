@@ -45,8 +45,8 @@ def track(path: Path, antennas: int, datatype: str | None) -> Interleaved:
         data = Data("stdin", None, _pipe(lambda: os.dup(sys.stdin.fileno())))
     elif path.is_file():
         data = file_data(path)
-    else:  # a named pipe
-        data = Data(str(path), None, _pipe(lambda: os.open(path, os.O_RDONLY)))
+    else:  # a named pipe, which must not block until it has a writer
+        data = Data(str(path), None, _pipe(lambda: os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0))))
     return Interleaved(data, named, antennas, on_doubt="warn" if datatype else "refuse")
 
 

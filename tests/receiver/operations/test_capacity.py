@@ -21,6 +21,7 @@ from receiver.service.job import Outcome
         (6500.0, None, 3, None),
         (6500.0, 50, 1, None),
         (None, 650, 8, "run 7 workers on more cores"),
+        (None, 2000, 8, "shed: send blocks less often"),  # 20 workers would not help
     ],
 )
 def test_the_advice_fits_the_rate_and_the_cores(cell, monkeypatch, sample_rate, block_rate, workers, advice):

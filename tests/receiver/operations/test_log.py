@@ -79,6 +79,15 @@ def test_following_sees_each_report_once_through_a_crash_and_rotations(path):
     assert not reader.unreadable
 
 
+def test_following_starts_again_in_a_log_that_is_written_anew(path):
+    path.write_bytes(as_line(lost(0)) + as_line(lost(1)))
+    following = LogReader().follow(path, threading.Event())
+    assert list(iter(lambda: next(following), None)) == [lost(0), lost(1)]
+    path.write_bytes(as_line(lost(7)))
+    assert list(iter(lambda: next(following), None)) == [lost(7)]
+    following.close()
+
+
 @pytest.mark.parametrize("zeros", [1, 2, 3, 7, 4096])
 def test_zeros_from_a_power_cut_hide_no_report(path, zeros):
     path.write_bytes(bytes(zeros) + as_line(lost(0)) + as_line(lost(1))[:20] + bytes(zeros) + as_line(lost(2)))

@@ -1,8 +1,11 @@
 """The cyclic dictionary and the FFT screen, each against its plain formula."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
+from emulator.scene import Scene
 from receiver import Cell, Detector
 from receiver.cell import pulse
 from receiver.detection.dictionary import dictionary_of
@@ -95,3 +98,17 @@ def test_the_null_law_on_the_comb_is_that_of_the_folded_block():
     folded = Covariance.of(atoms @ fold.T, power, fold @ factor, 4).residual
     for name in "mean", "excess", "mean_inverse", "free_rows", "rows", "noise_scale":
         assert getattr(narrowed, name) == pytest.approx(getattr(folded, name), rel=1e-3, abs=1e-4)
+
+
+def test_a_short_preamble_that_repeats_often_needs_no_square_matrix():
+    """One of its 8,192 rows a side would take 512 MB."""
+    table = {"devices": 4, "length": 16, "cyclic": True, "repetitions": 512}
+    scene = Scene(Cell(table, antennas=2, max_delay=4, edge_snr_db=0), 2, 1)
+    (block, truth), detector = scene.draw(0), Detector(scene.cell)
+    detector.detect(block)
+    tracemalloc.start()
+    found = detector.detect(block)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.devices.tolist() == truth.devices.tolist()
+    assert peak < 50e6

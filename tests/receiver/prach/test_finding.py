@@ -1,5 +1,6 @@
 """`covrx align` and `frame.follow` on a PRACH, whose occasions are mostly empty."""
 
+import json
 import tomllib
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from emulator.propagation import Propagation
 from emulator.scene import Scene
 from receiver import Chunk, Detector
 from receiver.align.command import align
+from receiver.cell import template
 from receiver.errors import UserError
 from receiver.framing import Block, Framer
 from receiver.service.follower import Follower
@@ -80,3 +82,14 @@ def test_follow_locks_and_keeps_up_with_a_drifting_clock(form):
         assert list(detector.detect(block.samples).devices) == list(
             truths[round((block.number * 7680 + block.moved + 5000) / 7680)].devices
         )
+
+
+def test_the_command_follows_a_prach(start, tmp_path):
+    text = template.cell_text(preset="prach")
+    samples, truths = air(template.parse(text).replace(edge_snr_db=8), 40, active=lambda _: 2)
+    samples[1234:].astype("<c8").tofile(tmp_path / "air.cf32")
+    (tmp_path / "cell.toml").write_text(text.replace("# follow = false", "follow = true"))
+    command = start("covrx", "detect", "air.cf32", "--cell", "cell.toml").succeeds()
+    reports = [json.loads(line) for line in command.stdout.splitlines()]
+    found = [[each["device"] for each in report["detections"]] for report in reports if report["status"] == "ok"]
+    assert sum(truth.devices.tolist() in found for truth in truths) >= 25

@@ -1,5 +1,6 @@
 import re
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from emulator.emit import chunks
 from emulator.frontend import Frontend
 from emulator.propagation import Propagation
 from emulator.scene import Scene
+from receiver import Cell
 from receiver.align.command import align
 from receiver.errors import UserError
 from receiver.sources import Hints
@@ -53,3 +55,25 @@ def test_delays_that_do_not_fill_the_window_leave_a_stated_slack(aligned, cell):
 def test_noise_and_short_captures_get_no_line(aligned, cell, active, blocks, cause):
     with pytest.raises(UserError, match=cause):
         aligned(Scene(cell, active, 1), blocks, 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "propagation"), [("cars", Propagation(20, doppler_hz=45)), ("city", Propagation(20, profile="ETU"))]
+)
+def test_a_cell_with_motion_or_multipath_is_found(aligned, name, propagation):
+    cell = Cell.load(Path(__file__).parents[3] / f"docs/examples/{name}.toml")
+    printed = aligned(Scene(cell, 30, 1, False, propagation), 8, 123)
+    assert tomllib.loads(printed)["frame"]["offset"] == pytest.approx(416 - 123, abs=1)
+
+
+def test_a_period_that_is_too_long_to_hold_is_named(aligned, cell, monkeypatch):
+    monkeypatch.setattr("receiver.align.capture._MOST_BYTES", 10_000)
+    with pytest.raises(UserError, match="too large to align"):
+        aligned(Scene(cell, 4, 1), 8, 0)
+
+
+def test_the_printed_period_keeps_the_fingerprint(aligned, cell):
+    cell = cell.replace(radio={"samples_per_symbol": 4, "fractional_delay": True}, frame={"period": 2000})
+    printed = aligned(Scene(cell, 6, 1, frontend=Frontend(clock_ppm=400)), 20, 0)
+    assert "Set follow = true" in printed
+    assert cell.replace(**tomllib.loads(printed)).fingerprint == cell.fingerprint

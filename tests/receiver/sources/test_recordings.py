@@ -1,6 +1,7 @@
 """Recordings, with the `sigmf` package as an independent writer and validator."""
 
 import json
+import os
 import subprocess
 import tarfile
 import tracemalloc
@@ -117,6 +118,24 @@ def test_a_collection_alone_or_in_an_archive(opened, name):
                 (archive.write if is_zip else archive.add)(path, place)
                 path.unlink()
     assert whole_blocks(opened(name, CELL), CELL) == SIX
+
+
+def test_an_archive_with_a_password_is_refused(opened):
+    write("a", ramp(0, 300))
+    with zipfile.ZipFile("a.sigmf.zip", "w") as archive:
+        for name in "a.sigmf-meta", "a.sigmf-data":
+            archive.write(name)
+            archive.getinfo(name).flag_bits |= 1
+    with pytest.raises(ValueError, match="has a password"):
+        opened("a.sigmf.zip", CELL)
+
+
+def test_a_named_pipe_can_be_left_before_it_has_a_writer(opened):
+    os.mkfifo("air.cf32")
+    source = opened("air.cf32", CELL)
+    assert source.read() is None
+    Path("air.cf32").write_bytes(ramp(0, 300).astype("<c8").tobytes())
+    assert whole_blocks(source, CELL) == SIX
 
 
 def test_an_archive_from_the_sigmf_package(opened):

@@ -16,7 +16,7 @@ from receiver.stopping import SUPERVISED
 
 
 class Command(TyperCommand):
-    """Refuses NaN, which passes every range, and lists its options under their `rich_help_panel`."""
+    """Refuses NaN, which the ranges of older Typers pass, and lists its options under their `rich_help_panel`."""
 
     def invoke(self, ctx: Any) -> Any:
         for parameter in self.params:

@@ -25,7 +25,7 @@ class Recorded:
     def load(cls, name: str, cell: Cell, datatype: str | None = None) -> "Recorded":
         """From any file that the receiver reads, of one antenna or of the cell's, whatever its sample rate."""
         pieces, values = [], 0
-        with closing(_open(name, cell, Hints(datatype))) as source:
+        with closing(_open(name, cell, Hints(datatype, is_of_any_cell=True))) as source:
             while values < _MOST_VALUES:
                 if chunk := source.read():
                     pieces.append(chunk.samples)

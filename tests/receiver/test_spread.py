@@ -71,8 +71,8 @@ def test_a_setting_beyond_reach_is_refused(radio, cause):
 
 @pytest.mark.parametrize("method", ["bayes", "bcd"])
 def test_motion_is_fitted_with_whole_delays_and_a_known_noise_power(paper_cell, method):
-    scene = Scene(paper_cell.replace(radio={"sample_rate": 15e3}), 30, 41, False, Propagation(20, doppler_hz=40))
+    scene = Scene(paper_cell.replace(radio={"sample_rate": 15e3}), 60, 41, False, Propagation(20, doppler_hz=40))
     told, untold = (
         score(each, 5, method=method)[0] for each in (scene.told(radio={"max_doppler_hz": 40.0}), scene)
     )
-    assert told.errors <= 3 < 10 < untold.errors
+    assert told.value < 0.05 < 0.15 < untold.value

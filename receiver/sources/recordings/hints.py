@@ -27,6 +27,7 @@ class Hints:
     sample_rate: float | None = None  # in place of the one that a file states
     swap_iq: bool = False
     skew: tuple[int, ...] = ()  # for each antenna, the samples by which it starts late
+    is_of_any_cell: bool = False  # so that a fingerprint in the file need not be the cell's
 
     def __post_init__(self) -> None:
         if self.layout not in (None, *LAYOUTS):

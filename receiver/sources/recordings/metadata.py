@@ -87,7 +87,7 @@ def track(
         raise UserError("core:metadata_only says that it has no samples, and no core:dataset names any")
     _refuse_required_extensions(whole.extensions)
     rate = hints.rate(whole.sample_rate, cell, "its")
-    if whole.cell not in (None, cell.fingerprint):
+    if whole.cell not in (None, cell.fingerprint) and not hints.is_of_any_cell:
         raise UserError("it was recorded with other preambles, or another block period, than the cell file's")
     data, captures = dataset(whole.dataset), _captures(parsed.captures, whole.offset)
     if whole.trailing_bytes + captures[0].header_bytes > (data.size or 0):

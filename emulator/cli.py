@@ -284,7 +284,7 @@ def prach(
 
 
 @subcommand
-def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 150) -> None:
+def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 200) -> None:
     """Print a newly fitted receiver/detection/decide/calibration.toml, as is needed after a change to a method."""
     from emulator.calibrate.command import calibrated_table
     from emulator.sweep.workers import executor

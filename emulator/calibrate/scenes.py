@@ -23,7 +23,7 @@ _FADING = [(16, 60), (4, 20)]
 
 
 def scenes() -> Iterator[Scene]:
-    """In all but those with an interferer, every second one is not told the noise power."""
+    """Those with whole delays come with the noise power told and untold. The slower ones take turns."""
     paper, sdr = template.paper_cell(), template.parse(template.cell_text(preset="sdr"))
     sdr = sdr.replace(noise_power=paper.noise_power, detector={"decoys": 0})
     small = paper.replace(preambles={"devices": 60, "length": 24}, max_delay=2, edge_snr_db=0)
@@ -43,10 +43,12 @@ def scenes() -> Iterator[Scene]:
         (wider, [(16, 30), (8, 15)], Propagation(20, profile="ETU"), dc),
     ]:
         for (antennas, active), seed in zip(loads, seeds, strict=False):
-            told = cell.replace(antennas=antennas, noise_power=cell.noise_power if seed % 2 else None)
-            yield Scene(told, active, seed, False, propagation, frontend)
+            noise_powers = [None, cell.noise_power]
+            for noise_power in [noise_powers[seed % 2]] if cell.radio.is_continuous else noise_powers:
+                told = cell.replace(antennas=antennas, noise_power=noise_power)
+                yield Scene(told, active, seed if noise_power else seed + 500, False, propagation, frontend)
     # What cleaning cannot take out, so that the noise power that the receiver is told is too low.
-    for interferer in Interferer("cell", -6), Interferer("coloured", 3), Interferer("noise", -9):
+    for interferer in map(Interferer, ["cell", "coloured", "noise", "burst"], [-6, 3, -9, 2]):
         for (antennas, active), seed in zip(_INTERFERED, seeds, strict=False):
             cell, propagation = paper.replace(antennas=antennas), Propagation(20 * (active > 50))
             yield Scene(cell, active, seed, False, propagation, interferers=(interferer,))

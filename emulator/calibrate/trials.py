@@ -10,7 +10,7 @@ from receiver.arrays import Reals
 from receiver.detection import CalibratingDetector
 
 RATES = [1e-2, 1e-3, 1e-4]
-_METHODS = {"fast-bcd": 1, "bcd": 3, "bayes": 2}  # each takes every n-th block, as it is that much slower
+_METHODS = {"fast-bcd": 1, "bcd": 4, "bayes": 1}  # each takes every n-th block
 
 
 class Trial(NamedTuple):

@@ -47,6 +47,7 @@ class Threshold(NamedTuple):
         doubtful = ratio[(ratio > likely) & (ratio < sure)]
         undecided = max(len(doubtful) - 0.03 * len(ratio), 0) / rows
         taken = math.log1p(float(doubtful.sum() / centre - len(doubtful)) / residual.free_rows)
+        unhidden = _unhidden(task, fit, residual)
 
         def undeclared(height: float) -> float:
             return math.log1p(float(fit.power[ratio < height].sum()) / fit.noise)
@@ -62,7 +63,8 @@ class Threshold(NamedTuple):
             "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
             "unsure": lambda: undeclared(sure),  # and to those that are not plainly active
             "correlation": lambda: math.log1p(residual.correlation(task.observation.factor)) / antennas,
-            "doubt": lambda: math.sqrt(max(_doubt(fit.probability), 0) / rows),
+            "excess": lambda: math.log1p(unhidden.excess),
+            "doubt": lambda: math.sqrt(max(_doubt(fit.probability), 0) / (rows * antennas)),
             "refinements": lambda: fit.refinements,
             "few_free_rows": lambda: 10 / (residual.free_rows * math.sqrt(antennas)),
             # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.
@@ -70,7 +72,7 @@ class Threshold(NamedTuple):
         }
         signs = {name: all_signs[name]() for name in WEIGHTS[fit.kind]}
         load = undecided + np.count_nonzero(ratio >= sure) / rows
-        return cls(_unhidden(task, fit, residual), extent, fit.kind, load, undecided, signs)
+        return cls(unhidden, extent, fit.kind, load, undecided, signs)
 
     @property
     def centre(self) -> float:

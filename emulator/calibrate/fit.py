@@ -11,7 +11,7 @@ from emulator.calibrate.trials import RATES, Trial
 from receiver.arrays import Reals
 
 _AIM = 0.75  # of the ceiling, so that a scene that was not tried also keeps under it
-_MISS_PRICE = 20.0  # of e times the misses in a scene, beside the deviance of its surplus false alarms
+_MISS_PRICE = 30.0  # of e times the misses in a scene, beside the deviance of its surplus false alarms
 _FEW_MISSES = 0.01  # a rate under which they hardly count
 _SOFTNESS = 0.03  # of a decision, in ln(stretch), which gives the counts a slope
 _HIGHEST = 16  # silent devices of a block, beyond which none comes near the threshold

@@ -48,6 +48,7 @@ class Threshold(NamedTuple):
         undecided = max(len(doubtful) - 0.03 * len(ratio), 0) / rows
         taken = math.log1p(float(doubtful.sum() / centre - len(doubtful)) / residual.free_rows)
         unhidden = _unhidden(task, fit, residual)
+        excess, doubt = math.log1p(unhidden.excess), math.sqrt(max(_doubt(fit.probability), 0) / rows)
 
         def undeclared(height: float) -> float:
             return math.log1p(float(fit.power[ratio < height].sum()) / fit.noise)
@@ -55,6 +56,7 @@ class Threshold(NamedTuple):
         all_signs: dict[str, Callable[[], float]] = {
             "always": lambda: 1.0,
             "noise_absorbed": lambda: min(-math.log(min(residual.mean, 1)), 1),  # by the fit
+            "noise_unexplained": lambda: math.log(centre),
             "undecided": lambda: undecided,
             "taken": lambda: taken,  # of the free rows' noise, by undecided devices
             "taken_continuous": lambda: taken * (not task.dictionary.is_finite),
@@ -63,8 +65,10 @@ class Threshold(NamedTuple):
             "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
             "unsure": lambda: undeclared(sure),  # and to those that are not plainly active
             "correlation": lambda: math.log1p(residual.correlation(task.observation.factor)) / antennas,
-            "excess": lambda: math.log1p(unhidden.excess),
-            "doubt": lambda: math.sqrt(max(_doubt(fit.probability), 0) / (rows * antennas)),
+            "excess": lambda: excess,
+            "excess_in_doubt": lambda: excess * doubt,  # which unresolved devices cause, and no interferer
+            "doubt": lambda: doubt / math.sqrt(antennas),
+            "effort": lambda: fit.effort,
             "refinements": lambda: fit.refinements,
             "few_free_rows": lambda: 10 / (residual.free_rows * math.sqrt(antennas)),
             # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.

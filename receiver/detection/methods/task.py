@@ -77,6 +77,7 @@ class Fit(NamedTuple):
     others: Others
     kind: str  # the row of the calibration table that says how these ratios depart from the null law
     is_crowded: bool = False  # the method could not tell the devices apart from the noise
+    effort: float = 0.0  # the share of its allowed iterations that the method took to settle
     refinements: int = 0  # of the places, by the method's own results
     probability: Reals | None = None  # (devices,): of being active, where the method has a prior
     gamma: Callable[[], Reals] | None = None  # gives (devices, whole delays), where `power` is not the method's γ

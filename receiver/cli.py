@@ -85,7 +85,7 @@ def init(
     ] = None,
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False,
 ) -> None:
-    """Write a commented cell file, by default the paper's cell, and export its preambles."""
+    """Write a commented cell file, by default the paper's cell, or export its preambles."""
     from receiver.cell import Cell, template
     from receiver.cell import preambles as arrays
     from receiver.cell import waveform as shaped
@@ -131,8 +131,9 @@ def run(
     source: Annotated[
         list[str],
         Option(
+            metavar="SOURCE",
             help="tcp://HOST:PORT or ipc://PATH; gnuradio+tcp://HOST:PORT; soapy:ARGS; uhd:ARGS;"
-            " or a recording. Repeat it for a file of each antenna."
+            " or a recording. Repeat it for a file of each antenna.",
         ),
     ],
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
@@ -154,7 +155,9 @@ def run(
         float | None,
         Option(min=0, metavar="PER_S", help="Warn if this many blocks are too many.  [default: the cell's rate]"),
     ] = None,
-    follow: Annotated[bool, Option("--follow", help="When a stream ends, wait for the next.")] = False,
+    follow: Annotated[
+        bool, Option("--follow", help="When a stream ends, wait for the next. (This is not frame.follow.)")
+    ] = False,
     max_wait: Annotated[float, _seconds("Shed blocks once one has waited this long.")] = 1.0,
     drain: Annotated[float, _seconds("Exit this long after SIGTERM or Ctrl-C, at the latest.")] = 5.0,
     datatype: Format = None,
@@ -320,7 +323,7 @@ def summary(
     logs = [Path("/dev/stdin") if log == Path("-") else log for log in logs]
     result = summarise(logs, Filter.parse(device or [], since, until), table, detections)
     if Path("-") not in (table, detections):
-        terminal.write_data(f"{json.dumps(result) if as_json else as_text(result)}\n".encode())
+        terminal.write_data(f"{json.dumps(result) if as_json else as_text(result, bool(device))}\n".encode())
 
 
 @subcommand

@@ -21,7 +21,7 @@ def calibrated_table(blocks: int, pool: Executor, say: Callable[[str], None]) ->
     weights = fit(all_series).round(2) + 0.0
     for rate, shares in zip(RATES, np.transpose([each.false_alarms(weights) for each in all_series]), strict=True):
         say(f"At a ceiling of {rate:g}, false alarms are {shares.mean():.2f} of it on average")
-    lines = [f"# Written by `covsim calibrate --blocks {blocks}`. threshold.py defines the signs."]
-    for (kind, sign), weight in zip(CalibratingDetector.weights, weights.tolist(), strict=True):
-        lines.append(f"{kind}.{sign} = {weight}")
+    lines = [f"# Written by `covsim calibrate --blocks {blocks}`. threshold.py defines the features."]
+    for (kind, feature), weight in zip(CalibratingDetector.weights, weights.tolist(), strict=True):
+        lines.append(f"{kind}.{feature} = {weight}")
     return "\n".join(lines) + "\n"

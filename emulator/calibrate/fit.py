@@ -21,30 +21,30 @@ _RIDGE = 0.1
 class Series(NamedTuple):
     """The trials of one scene by one method."""
 
-    signs: Reals  # (blocks, rates, weights)
+    features: Reals  # (blocks, rates, weights)
     silent: Reals  # (blocks, rates, the highest silent devices)
     active: Reals  # (blocks, active devices)
     allowed: Reals  # (rates,): false alarms
 
     @classmethod
     def of(cls, trials: Sequence[Trial]) -> "Series":
-        signs, silent, active = (np.array(each) for each in zip(*trials, strict=True))
-        return cls(signs, np.sort(silent)[:, :, -_HIGHEST:], active, np.array(RATES) * silent[:, 0].size)
+        features, silent, active = (np.array(each) for each in zip(*trials, strict=True))
+        return cls(features, np.sort(silent)[:, :, -_HIGHEST:], active, np.array(RATES) * silent[:, 0].size)
 
     def false_alarms(self, weights: Reals) -> Reals:
         """The rate at each of RATES, over that setting."""
-        return np.asarray((self.silent >= (self.signs @ weights)[:, :, None]).sum(axis=(0, 2)) / self.allowed)
+        return np.asarray((self.silent >= (self.features @ weights)[:, :, None]).sum(axis=(0, 2)) / self.allowed)
 
     def loss(self, weights: Reals) -> tuple[float, Reals]:
         """And its gradient."""
-        stretch, usual, aim = self.signs @ weights, RATES.index(1e-3), _AIM * self.allowed
+        stretch, usual, aim = self.features @ weights, RATES.index(1e-3), _AIM * self.allowed
         alarms = expit((self.silent - stretch[:, :, None]) / _SOFTNESS)
         misses = expit((stretch[:, usual, None] - self.active) / _SOFTNESS)
         counts, missed = np.maximum(alarms.sum(axis=(0, 2)), aim), misses.sum() + _FEW_MISSES * (misses.size or 1)
         value = np.sum(xlogy(counts, counts / aim) - counts + aim) + _MISS_PRICE * np.log(missed)
         slopes = -(alarms * (1 - alarms)).sum(axis=2) * np.log(counts / aim)
         slopes[:, usual] += _MISS_PRICE * (misses * (1 - misses)).sum(axis=1) / missed
-        return float(value), np.tensordot(slopes, self.signs) / _SOFTNESS
+        return float(value), np.tensordot(slopes, self.features) / _SOFTNESS
 
 
 def fit(all_series: Sequence[Series]) -> Reals:
@@ -54,4 +54,4 @@ def fit(all_series: Sequence[Series]) -> Reals:
         values, gradients = zip(*(series.loss(weights) for series in all_series), strict=True)
         return float(sum(values) + _RIDGE * weights @ weights), np.sum(gradients, axis=0) + 2 * _RIDGE * weights
 
-    return np.asarray(minimize(loss, np.zeros(all_series[0].signs.shape[2]), jac=True, method="L-BFGS-B").x)
+    return np.asarray(minimize(loss, np.zeros(all_series[0].features.shape[2]), jac=True, method="L-BFGS-B").x)

@@ -16,7 +16,7 @@ _METHODS = {"fast-bcd": 1, "bcd": 4, "bayes": 1}  # each takes every n-th block
 class Trial(NamedTuple):
     """One block, by one method."""
 
-    signs: Reals  # (rates, weights)
+    features: Reals  # (rates, weights)
     silent: Reals  # (rates, silent devices): the ln(stretch) up to which each is declared
     active: Reals  # (active devices,): the same at the default rate; very low where the delay is wrong
 
@@ -30,8 +30,8 @@ def trials(scene: Scene, blocks: int) -> list[list[Trial]]:
             for detector, every, result in zip(detectors, _METHODS.values(), results, strict=True):
                 if number % every:
                     continue
-                signs, stretches, delays = detector.weigh(block, RATES)
+                features, stretches, delays = detector.weigh(block, RATES)
                 is_right = np.abs(delays[truth.devices] - truth.delays) < truth.right_within
                 active = np.where(is_right, stretches[RATES.index(1e-3), truth.devices], -20)
-                result.append(Trial(signs, np.delete(stretches, truth.devices, axis=1), active))
+                result.append(Trial(features, np.delete(stretches, truth.devices, axis=1), active))
     return results

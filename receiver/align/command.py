@@ -97,7 +97,7 @@ def _unmeasured(skews: Sequence[int | None]) -> Iterator[str]:
     unmeasured = [str(antenna) for antenna, each in enumerate(skews) if each is None]
     if 0 < len(unmeasured) < len(skews):
         yield f"# Antennas that share no clear signal with the others: {', '.join(unmeasured)}."
-        yield "# They are weak or dead, or their skew is over half of what was read: --blocks reads more."
+        yield "# They are weak or dead, or start far from the others, or too little was read to tell: see --blocks."
 
 
 def _offset(capture: Capture, found: Alignment, period: float) -> int:

@@ -133,7 +133,7 @@ def _of_the_air(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"{'' if i else 'Interference':13}{_printable(kind)} {text.format_map(figures)}"
 
 
-def as_text(summary: Mapping[str, Any]) -> str:
+def as_text(summary: Mapping[str, Any], is_of_some_devices: bool = False) -> str:
     counts = [f"{count:,} {_printable(status)}" for status, count in summary["by_status"].items()]
     notes = {
         "unlogged_blocks": "Not in these logs",
@@ -150,7 +150,8 @@ def as_text(summary: Mapping[str, Any]) -> str:
         "Time         " + (f"{summary['first']} to {summary['last']}" if summary["first"] else "none"),
         f"Streams      {summary['streams']:,}",
         f"Detections   {summary['detections']:,}"
-        + (f", {summary['detections'] / ok:.1f} a detected block" if ok else ""),
+        + " of the devices chosen" * is_of_some_devices
+        + (f", {summary['detections'] / ok:.1f} a block" if ok else ""),
         *_of_the_air(summary),
         "Latency, ms  " + (_figures(summary["latency_ms"]) or "none"),
     ]

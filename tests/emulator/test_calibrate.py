@@ -8,12 +8,14 @@ from receiver import Detector
 
 
 def test_the_fit_finds_the_stretch_that_holds_the_ceiling():
-    """Silent devices whose statistics are too high by a known weight of a sign."""
+    """Silent devices whose statistics are too high by a known weight of a feature."""
     rng = np.random.default_rng(0)
-    signs = np.stack([np.ones(2000), np.repeat([0.0, 1.0], 1000)], axis=1)
-    silent = 0.2 * (rng.exponential(size=(2000, 1, 500)) + np.log(RATES)[:, None]) + 0.5 * signs[:, 1, None, None]
-    active = rng.uniform(0, 2, (2000, 20)) + 0.5 * signs[:, 1:]
-    all_trials = [Trial(np.tile(s, (3, 1)), q, a) for s, q, a in zip(signs, silent, active, strict=True)]
+    features = np.stack([np.ones(2000), np.repeat([0.0, 1.0], 1000)], axis=1)
+    silent = (
+        0.2 * (rng.exponential(size=(2000, 1, 500)) + np.log(RATES)[:, None]) + 0.5 * features[:, 1, None, None]
+    )
+    active = rng.uniform(0, 2, (2000, 20)) + 0.5 * features[:, 1:]
+    all_trials = [Trial(np.tile(s, (3, 1)), q, a) for s, q, a in zip(features, silent, active, strict=True)]
     halves = [Series.of(all_trials[:1000]), Series.of(all_trials[1000:])]
     weights = fit(halves)
     assert weights[1] == pytest.approx(0.5, abs=0.05)

@@ -13,15 +13,17 @@ from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent, Residual
 
 _TABLE = Path(__file__).with_name("calibration.toml")  # `covsim calibrate` writes it
-WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # by kind of fit and sign
+WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(
+    _TABLE.read_text(encoding="utf-8")
+)  # by kind of fit and feature
 _SOME_EXCESS = 0.02  # that most clean blocks stay under, which spares them a second Σ
 
 
 class Threshold(NamedTuple):
-    """The null law's quantile, with its height over the mean stretched by exp(Σ weight·sign).
+    """The null law's quantile, with its height over the mean stretched by exp(Σ weight·feature).
 
     The null law holds for a preamble that had no part in the fit. A silent device had: the others made room for it,
-    and in a crowd it stands in for active ones that the fit has not resolved. The *signs* say how far that goes.
+    and in a crowd it stands in for active ones that the fit has not resolved. The *features* say how far that goes.
     """
 
     residual: Residual
@@ -29,7 +31,7 @@ class Threshold(NamedTuple):
     kind: str
     load: float  # devices that stand out, for each row of the block
     undecided: float  # those of them that are not plainly active
-    signs: dict[str, float]
+    features: dict[str, float]
 
     @classmethod
     def of(cls, task: Task, fit: Fit) -> "Threshold":
@@ -53,7 +55,7 @@ class Threshold(NamedTuple):
         def undeclared(height: float) -> float:
             return math.log1p(float(fit.power[ratio < height].sum()) / fit.noise)
 
-        all_signs: dict[str, Callable[[], float]] = {
+        all_features: dict[str, Callable[[], float]] = {
             "always": lambda: 1.0,
             "noise_absorbed": lambda: min(-math.log(min(residual.mean, 1)), 1),  # by the fit
             "noise_unexplained": lambda: math.log(centre),
@@ -74,20 +76,22 @@ class Threshold(NamedTuple):
             # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.
             "per_decade": lambda: math.log(rows / residual.free_rows) / math.sqrt(antennas),
         }
-        signs = {name: all_signs[name]() for name in WEIGHTS[fit.kind]}
+        features = {name: all_features[name]() for name in WEIGHTS[fit.kind]}
         load = undecided + np.count_nonzero(ratio >= sure) / rows
-        return cls(unhidden, extent, fit.kind, load, undecided, signs)
+        return cls(unhidden, extent, fit.kind, load, undecided, features)
 
     @property
     def centre(self) -> float:
         return max(self.residual.mean, 1.0)
 
-    def signs_at(self, false_alarm: float) -> dict[str, float]:
-        return self.signs | {"per_decade": self.signs["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
+    def features_at(self, false_alarm: float) -> dict[str, float]:
+        return self.features | {"per_decade": self.features["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
 
     def stretch(self, false_alarm: float) -> float:
         """In natural logs."""
-        return min(sum(WEIGHTS[self.kind][name] * sign for name, sign in self.signs_at(false_alarm).items()), 20)
+        return min(
+            sum(WEIGHTS[self.kind][name] * feature for name, feature in self.features_at(false_alarm).items()), 20
+        )
 
     def height(self, false_alarm: float) -> float:
         """Of the null law's quantile over the centre."""

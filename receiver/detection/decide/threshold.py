@@ -13,9 +13,7 @@ from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent, Residual
 
 _TABLE = Path(__file__).with_name("calibration.toml")  # `covsim calibrate` writes it
-WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(
-    _TABLE.read_text(encoding="utf-8")
-)  # by kind of fit and feature
+WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # [kind of fit][feature]
 _SOME_EXCESS = 0.02  # that most clean blocks stay under, which spares them a second Σ
 
 
@@ -89,9 +87,8 @@ class Threshold(NamedTuple):
 
     def stretch(self, false_alarm: float) -> float:
         """In natural logs."""
-        return min(
-            sum(WEIGHTS[self.kind][name] * feature for name, feature in self.features_at(false_alarm).items()), 20
-        )
+        weights = WEIGHTS[self.kind]
+        return min(sum(weights[name] * value for name, value in self.features_at(false_alarm).items()), 20)
 
     def height(self, false_alarm: float) -> float:
         """Of the null law's quantile over the centre."""

@@ -12,6 +12,7 @@ _MOST = 3.0  # of the pooled estimate, either way
 _EVERY = 4  # blocks, between estimates
 _LEAST_POOLED, _MOST_POOLED = 320, 30_000  # margins
 _RECENT = 320  # margins, which are compared with the pool to see whether the air has changed
+_CAUTION = 3.0  # a pool in which this many decoys should pass lowers the threshold as for half of the rate
 _CHANGED = 4.5  # standard deviations
 
 
@@ -46,7 +47,10 @@ class Steering:
             pooled = pooled[-recent_blocks:]
             self._pool.clear()
         if has_changed or pooled.size >= _LEAST_POOLED:
-            self._estimate = min(max(_quantile(pooled.ravel(), self._rate), -_MOST), _MOST)
+            # A small pool's quantile is extrapolated. It may raise the threshold, but lowers it only with caution.
+            expected = self._rate * pooled.size
+            cautious = _quantile(pooled.ravel(), self._rate * expected / (expected + _CAUTION))
+            self._estimate = min(max(_quantile(pooled.ravel(), self._rate), min(cautious, 0), -_MOST), _MOST)
 
 
 def _differ(earlier: Reals, recent: Reals) -> bool:

@@ -55,9 +55,9 @@ def test_they_are_declared_as_often_as_silent_devices():
     assert sum(each.decoys["declared"] for each in found) == pytest.approx(false_alarm.errors, rel=0.25)
 
 
-def steered(rate, offsets):
+def steered(rate, offsets, seed=0):
     """The rate in each block, where a decoy's ratio is Gamma(8) and the threshold is out by these offsets."""
-    rng, tracker, rates = np.random.default_rng(0), Tracker(rate), []
+    rng, tracker, rates = np.random.default_rng(seed), Tracker(rate), []
     right = np.log(stats.gamma.isf(rate, 8))
     for turn, offset in enumerate(offsets):
         shift = (tracker.expected(turn, "s") or StreamState()).shift
@@ -75,6 +75,10 @@ def test_steering_meets_the_setting_both_ways_through_a_change(rate, offsets):
     rates = steered(rate, np.repeat(offsets, 1500))
     for settled in rates[300:1500], rates[1800:]:
         assert 0.5 < settled.mean() < 1.3
+
+
+def test_a_young_stream_does_not_lower_its_threshold_past_the_ceiling():
+    assert np.mean([steered(1e-3, [-0.1] * 150, seed)[60:] for seed in range(40)]) < 0.9
 
 
 @pytest.mark.parametrize("others", [(), (Interferer("cell", -6),)])

@@ -26,10 +26,13 @@ from receiver.detection import Detector
 
 _RECORDED = 10  # times as many blocks as are timed singly
 _ROWS = {
-    "continuous_over_plain": "Continuous search, 60 devices, 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
     "paper_over_plain": "The paper's cell: times as fast as plain BCD",
     "long_over_short": "L = 1,000 over L = 100, with 30 devices: times as long",
     "wide_over_narrow": "max_delay 100 over 4, with 30 devices: times as long",
+    "continuous_over_plain": "Continuous search, 60 devices, 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
+    "decoys_over_none": "That continuous search with 20 decoys, over none: times as long",
+    "multipath_over_flat": "With ETU multipath at 180,000 symbols a second, over flat channels: times as long",
+    "moving_over_still": "With 0.3 cycle of Doppler a block, over none: times as long",
     "cold_start_s": "From a cold cache to the first report, in seconds",
     "two_workers_over_one": "Two workers over one, in that continuous search",
     "sdr_real_time_factor": "The sdr preset from a recording, with two workers: times its own sample rate",
@@ -41,11 +44,16 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     paper, sdr = Scene(template.paper_cell(), 90, seed), SceneOptions(preset="sdr", seed=seed)
     loose = {"sample_rate": 15000.0, "fractional_delay": True, "max_frequency_offset_hz": 37.5, "remove_dc": True}
     continuous = Scene(paper.cell.replace(radio=loose), 60, seed, False, Propagation(20), Frontend(dc_db=20))
-    light = replace(paper, active=30)
+    light, cell = replace(paper, active=30), continuous.cell
+    city = cell.replace(radio={"sample_rate": 180e3, "max_frequency_offset_hz": 450.0, "delay_spread_us": 1.0})
+    cars = cell.replace(radio={"max_doppler_hz": 45.0})
     scenes = {
         "plain": paper,
         "paper": paper,
         "continuous": continuous.told(noise_power=None),
+        "decoys": continuous.told(noise_power=None, detector={"decoys": 20}),
+        "city": replace(continuous, cell=city, propagation=Propagation(20, profile="ETU")).told(noise_power=None),
+        "cars": replace(continuous, cell=cars, propagation=Propagation(20, doppler_hz=45)).told(noise_power=None),
         "light": light,
         "long": light.varied(preambles={"length": 1000}, frame={"period": None}),
         "wide": light.varied(max_delay=100, frame={"period": None}),
@@ -65,6 +73,9 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
         "paper_over_plain": ms["plain"] / ms["paper"],
         "long_over_short": ms["long"] / ms["light"],
         "wide_over_narrow": ms["wide"] / ms["light"],
+        "decoys_over_none": ms["decoys"] / ms["continuous"],
+        "multipath_over_flat": ms["city"] / ms["continuous"],
+        "moving_over_still": ms["cars"] / ms["continuous"],
         "cold_start_s": cold_s,
         "two_workers_over_one": rates["two_workers_per_s"] / rates["one_worker_per_s"],
         "sdr_real_time_factor": (len(times) - 1) / (times[-1] - times[0]) / scene.cell.block_rate,

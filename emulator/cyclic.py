@@ -1,6 +1,7 @@
 """Cyclic preambles on the air: a sum of subcarriers, switched on and off. It shares no code with the front-end."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from emulator import waveform
 from emulator.multipath import Multipath
 from emulator.waveform import TAIL, Samples, raised, tones
 from receiver.cell import Cell
@@ -15,6 +17,11 @@ from receiver.cell import Cell
 # TS 38.104 lets a PRACH's timing be out by about a symbol in AWGN, and by 1.5 µs more in TDLC300.
 _TIMING_SYMBOLS = 1.08
 _TIMING_SPREADS = 5
+
+
+def burst_for(cell: Cell) -> Callable[..., tuple[int, Samples]]:
+    """The `burst` that shapes this cell's kind of preamble."""
+    return burst if cell.cycle.cyclic else waveform.burst
 
 
 def burst(

@@ -38,6 +38,12 @@ class Frontend:
         is_alive = np.arange(antennas) != self.dead_antenna
         return is_alive.astype(float), 10 ** (self.noise_spread_db * _array(seed, antennas)[1] / 20)
 
+    def dc_power(self, cell: Cell) -> float:
+        """Of a sample, over the noise."""
+        if self.dc_db is None:
+            return 0.0
+        return 10 ** ((self.dc_db + cell.edge_snr_db) / 10) / cell.radio.samples_per_symbol
+
     def apply(self, signal: Samples, noise: Samples, cell: Cell, seed: int, mean_power: float) -> Samples:
         """Everything is in units of the noise."""
         if self == _IDEAL:
@@ -46,9 +52,7 @@ class Frontend:
         of_signal, of_noise = self.amplitudes(seed, cell.antennas)
         samples: Samples = signal * of_signal + noise * of_noise
         if self.dc_db is not None:
-            samples += (
-                phases * (10 ** ((self.dc_db + cell.edge_snr_db) / 10) / cell.radio.samples_per_symbol) ** 0.5
-            )
+            samples += phases * self.dc_power(cell) ** 0.5
         samples *= 10 ** (self.gain_spread_db * gain_order / 20)
         if self.clip_db is not None:
             full_scale, parts = (10 ** (self.clip_db / 10) * mean_power / 2) ** 0.5, samples.view(np.float64)

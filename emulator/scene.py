@@ -12,7 +12,7 @@ from emulator import cyclic
 from emulator.frontend import Frontend
 from emulator.interference import Interferer
 from emulator.propagation import Propagation, Samples, gaussian
-from emulator.waveform import TAIL, add_overlap, burst, draw_delays
+from emulator.waveform import TAIL, add_overlap, draw_delays
 from receiver.cell import Cell
 from receiver.cell.tables import Radio
 from receiver.errors import UserError
@@ -111,7 +111,7 @@ class Scene:
         frequencies = (hz + frontend.carrier_offset_hz + cell.radio.shift_hz) / cell.radio.symbol_rate
         # At one sample a symbol the pulse aliases, so taps between samples need it at twice that rate.
         fine = 2 if propagation.profile and cell.radio.samples_per_symbol == 1 else 1
-        first, sent = (cyclic.burst if cell.cycle.cyclic else burst)(
+        first, sent = cyclic.burst_for(cell)(
             cell, cell.preambles[truth.devices], truth.delays, frequencies, start, frontend.pace, fine
         )
         if propagation.is_block_fading:
@@ -164,8 +164,7 @@ class Scene:
         """Of a sample in a block, over the noise. It sets the full scale of a radio that clips."""
         cell = self.true_cell
         power = 1 + self.active * float(np.mean(10 ** (self.levels_db / 10))) / cell.radio.samples_per_symbol
-        if self.frontend.dc_db is not None:
-            power += 10 ** ((self.frontend.dc_db + cell.edge_snr_db) / 10) / cell.radio.samples_per_symbol
+        power += self.frontend.dc_power(cell)
         if self.interferers and self.frontend.clip_db is not None:
             blocks = (self.interference(cell.first_sample(n), cell.block_samples) for n in range(_LEVELLING_BLOCKS))
             power += float(np.mean([np.mean(np.abs(block) ** 2) for block in blocks]))

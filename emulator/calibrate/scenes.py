@@ -21,6 +21,8 @@ _SMALL = [(2, 6), (4, 12), (8, 20), (32, 30)]  # of 60, with 24 symbols
 _INTERFERED = [(16, 30), (8, 45), (16, 60)]
 _FADING = [(16, 60), (4, 20)]
 
+_INTERFERERS = [Interferer("cell", -6), Interferer("coloured", 3), Interferer("noise", -9), Interferer("burst", 2)]
+
 
 def scenes() -> Iterator[Scene]:
     """Those with whole delays come with the noise power told and untold. The slower ones take turns."""
@@ -48,7 +50,7 @@ def scenes() -> Iterator[Scene]:
                 told = cell.replace(antennas=antennas, noise_power=noise_power)
                 yield Scene(told, active, seed if noise_power else seed + 500, False, propagation, frontend)
     # What cleaning cannot take out, so that the noise power that the receiver is told is too low.
-    for interferer in map(Interferer, ["cell", "coloured", "noise", "burst"], [-6, 3, -9, 2]):
+    for interferer in _INTERFERERS:
         for (antennas, active), seed in zip(_INTERFERED, seeds, strict=False):
             cell, propagation = paper.replace(antennas=antennas), Propagation(20 * (active > 50))
             yield Scene(cell, active, seed, False, propagation, interferers=(interferer,))

@@ -17,7 +17,7 @@ from scipy import fft
 from emulator import cyclic
 from emulator.interference.recorded import Recorded
 from emulator.multipath import Multipath
-from emulator.waveform import TAIL, Samples, add_overlap, burst, draw_delays, gaussian, raised
+from emulator.waveform import TAIL, Samples, add_overlap, draw_delays, gaussian, raised
 from receiver.cell import Cell
 from receiver.errors import UserError
 
@@ -237,9 +237,7 @@ def _other_cell(interferer: BoundInterferer, rng: np.random.Generator, start: in
     active = rng.choice(len(preambles), interferer.devices, replace=False)
     most = cell.radio.max_frequency_offset
     delays, frequencies = draw_delays(rng, cell, interferer.devices), rng.uniform(-most, most, interferer.devices)
-    first, sent = (cyclic.burst if cell.cycle.cyclic else burst)(
-        cell, preambles[active], delays, frequencies, start, 1.0
-    )
+    first, sent = cyclic.burst_for(cell)(cell, preambles[active], delays, frequencies, start, 1.0)
     return first, sent @ gaussian(rng, interferer.devices, cell.antennas)
 
 

@@ -48,9 +48,9 @@ class Steering:
             self._pool.clear()
         if has_changed or pooled.size >= _LEAST_POOLED:
             # A small pool's quantile is extrapolated. It may raise the threshold, but lowers it only with caution.
-            expected = self._rate * pooled.size
-            cautious = _quantile(pooled.ravel(), self._rate * expected / (expected + _CAUTION))
-            self._estimate = min(max(_quantile(pooled.ravel(), self._rate), min(cautious, 0), -_MOST), _MOST)
+            ascending, expected = np.sort(pooled, axis=None), self._rate * pooled.size
+            cautious = _quantile(ascending, self._rate * expected / (expected + _CAUTION))
+            self._estimate = min(max(_quantile(ascending, self._rate), min(cautious, 0), -_MOST), _MOST)
 
 
 def _differ(earlier: Reals, recent: Reals) -> bool:
@@ -62,8 +62,8 @@ def _differ(earlier: Reals, recent: Reals) -> bool:
 
 
 def _quantile(margins: Reals, rate: float) -> float:
-    """The margin that is passed at this rate, from an exponential tail through the highest ratios."""
+    """Of ascending margins, the one passed at this rate, from an exponential tail through the highest."""
     count = min(round(max(3 * rate * len(margins), 0.7 * math.sqrt(len(margins)))), len(margins) - 1)
-    highest = np.exp(np.sort(margins)[-count - 1 :].clip(-2 * _MOST, 2 * _MOST))
+    highest = np.exp(margins[-count - 1 :].clip(-2 * _MOST, 2 * _MOST))
     scale = float(np.minimum(highest[1:], highest[-2]).mean() - highest[0])  # one wild margin does not count
     return math.log(max(highest[0] + scale * math.log(count / (rate * len(margins))), 1e-9))

@@ -207,9 +207,8 @@ class Clock:
             return
         self._rate_error = measure_rate_error(steps, resolution)
         self._jitter = measure_jitter(steps, self._rate_error)
-        if (
-            sum(step.excess < self._rate_error * step.samples - ROUNDING for step in ahead) > 1
-        ):  # it may have just begun
+        steps_back = sum(step.excess < self._rate_error * step.samples - ROUNDING for step in ahead)
+        if steps_back > 1:  # the jitter may have just begun
             self._jitter = max(self._jitter, measure_jitter(ahead, self._rate_error))
         if abs(self._rate_error) * sum(step.samples for step in steps) > ROUNDING + resolution:
             self._say("rate", ppm=round(1e6 * self._rate_error))

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat
 
 from emulator.scene import Scene
-from receiver import Cell
+from receiver import Cell, terminal
 from receiver.feedback import decode
 from receiver.framing import Chunk
 from receiver.wire import iq, report
@@ -142,6 +142,18 @@ def test_no_line_of_the_help_is_cut_off(start, name):
 
 def test_nan_is_no_number(start, cell_file):
     assert "--drain" in start("covrx", "run", "--cell", cell_file, "--source", "x", "--drain", "nan").refusal()
+
+
+def test_nan_is_refused_where_no_range_stops_it():
+    app = terminal.new_app("")
+
+    @app.command(cls=terminal.Command)
+    def wait(drain: float = 0.0):
+        return drain
+
+    assert app(["wait", "--drain", "2"], standalone_mode=False) == 2
+    with pytest.raises(ValueError, match="--drain must be a number"):
+        app(["wait", "--drain", "nan"], standalone_mode=False)
 
 
 def test_a_live_source_says_that_it_ignores_a_flag_for_files(start_receiver):

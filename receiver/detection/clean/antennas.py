@@ -26,13 +26,13 @@ def usable(samples: Matrix, gains: Reals | None) -> Reals | None:
 
 
 def may_be_unequal(samples: Matrix) -> bool:
-    """With more antennas than rows, their residual_powers cost time, and their powers are looked at first."""
+    """With more antennas than rows, their residual powers cost time, and their powers are looked at first."""
     rows, antennas = samples.shape
     return antennas > 1 and (antennas <= rows or bool((power := _powers(samples)).max() > 6 * power.min()))
 
 
 def are_unequal(residual_powers: Reals, free_rows: float) -> bool:
-    """Whether the antennas' residual_powers differ by more than chance."""
+    """Whether the antennas' residual powers differ by more than chance."""
     levels, antennas = np.log(residual_powers + 1e-300), len(residual_powers)
     levels -= levels.sum() / antennas
     chance = 1 / free_rows  # the variance of each
@@ -41,7 +41,7 @@ def are_unequal(residual_powers: Reals, free_rows: float) -> bool:
 
 
 def refined(gains: Reals | None, levels: Reals) -> Reals:
-    """The gains that would make these residual_powers equal. Their median is 1."""
+    """The gains that would make these residual powers equal. Their median is 1."""
     better = np.ones(len(levels)) if gains is None else gains.copy()
     better[better > 0] *= levels.clip(1e-9 * levels.max() + 1e-100)
     return np.asarray(better / np.median(better[better > 0]))

@@ -73,7 +73,7 @@ def _propagate(task: Task, noise: float, others: Others, atoms: Atoms, places: R
     places, solve = places[np.arange(len(best)), best], partial(np.matmul, inverse)
     fit = Fit(power * noise, places, ratio, residual, noise, solve, others, "bayes")
     effort = iterations / MAX_ITERATIONS
-    return fit._replace(is_crowded=effort == 1, effort=effort, probability=probability)
+    return fit._replace(is_crowded=iterations == MAX_ITERATIONS, effort=effort, probability=probability)
 
 
 def _likely_places(task: Task, found: Fit) -> tuple[Reals, Reals]:

@@ -14,7 +14,7 @@ from receiver.errors import UserError
 from receiver.stopping import stop_on_signal
 
 if TYPE_CHECKING:
-    from emulator.scene import Scene
+    from emulator.air.scene import Scene
 
 app = terminal.new_app("Emulate a cell, and score the receiver against the truth.")
 subcommand = app.command(cls=terminal.Command)
@@ -92,7 +92,7 @@ def emit(
     """Publish an emulated cell's antenna samples, starting when a receiver subscribes."""
     stop = stop_on_signal()
     terminal.show_events()
-    from emulator.emit import emit
+    from emulator.stream.emit import emit
 
     scene = options.scene(active)
     emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
@@ -107,7 +107,7 @@ def record(
     active: Active = None,
 ) -> None:
     """Write an emulated cell's samples as SigMF, with the truth as annotations."""
-    from emulator.record import record
+    from emulator.stream.record import record
     from receiver import progress
 
     with progress.bar("Recording") as update:
@@ -189,8 +189,8 @@ def impairments(
     channels: Annotated[Path | None, Option(metavar="FILE", help="Add a row on these measured channels.")] = None,
 ) -> None:
     """Print a table of what a real radio adds, with the paper's detector beside ours."""
-    from emulator.impairments import table
-    from emulator.propagation import Channels
+    from emulator.air.propagation import Channels
+    from emulator.sweep.impairments import table
     from emulator.sweep.workers import executor
     from receiver import progress
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 if TYPE_CHECKING:
-    from emulator.scene import Scene
+    from emulator.air.scene import Scene
     from receiver.cell import Cell
 
 _SDR: dict[str, Any] = {
@@ -93,15 +93,15 @@ class SceneOptions:
 
     def load(self, cell: "Cell") -> int:
         """The active devices, where no option says."""
-        from emulator.scene import usual_load
+        from emulator.air.scene import usual_load
 
         return round(2 * usual_load(cell) / 3) if self.preset == "sdr" else usual_load(cell)
 
     def scene(self, active: int | None, antennas: int | None = None) -> "Scene":
-        from emulator.frontend import Frontend
-        from emulator.interference import Interferer
-        from emulator.propagation import Channels, Propagation
-        from emulator.scene import Scene
+        from emulator.air.frontend import Frontend
+        from emulator.air.interference import Interferer
+        from emulator.air.propagation import Channels, Propagation
+        from emulator.air.scene import Scene
         from receiver.cell import Cell, template
 
         text = self.cell_text()

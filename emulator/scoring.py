@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from emulator.scene import Truth
+from emulator.air.scene import Truth
 from receiver.rate import Rate
 
 

@@ -104,7 +104,7 @@ def init(
     if preambles:
         files.append((preambles, arrays.export(described.preambles, preambles.suffix)))
     if waveform:
-        from receiver.service.metadata import paths_for
+        from receiver.service.recording.metadata import paths_for
 
         files += zip(paths_for(waveform), shaped.export(described, device, samples_per_symbol), strict=True)
     elif device or samples_per_symbol:

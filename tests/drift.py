@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.emit import chunks
 from emulator.options import SceneOptions
 from emulator.scoring import count_errors, rates
+from emulator.stream.emit import chunks
 from receiver.rate import Rate
 from tests.outside import SYSTEM_PYTHON
 from tests.processes import Command, eventually, metrics
@@ -75,7 +75,7 @@ def through_gnu_radio(folder, blocks, ppm, cut, seed, blocks_a_second=20):
     scene = write(folder, SceneOptions(preset="sdr", seed=seed), blocks + 2)
     cell, log = scene.cell, folder / "reports.jsonl"
     settings = cell.antennas, cut, ppm, CARRIER_OFFSET_HZ / cell.sample_rate, blocks_a_second * cell.period
-    line = [SYSTEM_PYTHON, Path(__file__).parent / "receiver/radio/resampler.py", "air.cf32", *map(str, settings)]
+    line = [SYSTEM_PYTHON, Path(__file__).parent / "receiver/align/resampler.py", "air.cf32", *map(str, settings)]
     with subprocess.Popen(line, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as graph:
         source = f"gnuradio+{graph.stdout.readline().strip()}?socket=pull&tags=on"
         options = "--log", log, "--http", 0, "--max-wait", 600  # a slow machine is not on trial

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from emulator.interference import Interferer
-from emulator.propagation import Propagation
-from emulator.scene import Scene
+from emulator.air.interference import Interferer
+from emulator.air.propagation import Propagation
+from emulator.air.scene import Scene
 from receiver import Detector
 from receiver.cell import template
 

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from emulator.frontend import Frontend
-from emulator.interference import Interferer
-from emulator.propagation import Channels, Propagation
-from emulator.scene import Scene
+from emulator.air.frontend import Frontend
+from emulator.air.interference import Interferer
+from emulator.air.propagation import Channels, Propagation
+from emulator.air.scene import Scene
 from emulator.scoring import count_errors, rates
 from receiver.cell import template
 from receiver.detection.tracked import StreamState, TrackedDetector
 from receiver.rate import Rate
-from receiver.service.tracking import Tracker
+from receiver.service.learning.tracking import Tracker
 
 
 def airs(seed, channels):

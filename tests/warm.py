@@ -3,7 +3,7 @@
 import compileall
 from concurrent.futures import ProcessPoolExecutor
 
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver import Cell, Detector
 from receiver.cell.tables import METHODS
 

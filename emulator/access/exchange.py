@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emulator.access import station
-from emulator.access.frame import PAYLOAD_BYTES, Frame
-from emulator.propagation import Samples, gaussian
-from emulator.scene import Truth
-from emulator.waveform import delayed
+from emulator.access.slot import PAYLOAD_BYTES, Slot
+from emulator.air.propagation import Samples, gaussian
+from emulator.air.scene import Truth
+from emulator.air.waveform import delayed
 from receiver.cell import Cell
 from receiver.feedback import decode
 from receiver.wire.envelope import MalformedError
@@ -34,12 +34,12 @@ def exchange(cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.
     if (first.pilots, first.granted) != (grant["pilots"], len(schedule)):
         raise MalformedError("the grant's bits do not agree with its schedule")
     numbers, payloads = [own.pilot for own in assignments], {device: rng.bytes(PAYLOAD_BYTES) for device in sending}
-    frame = Frame.of(cell, first.pilots, first.granted)
-    sent = frame.waveforms(numbers, list(payloads.values()))
+    slot = Slot.of(cell, first.pilots, first.granted)
+    sent = slot.waveforms(numbers, list(payloads.values()))
     lateness = truth.delays[rows] - [own.timing_advance for own in assignments]
     samples = through_the_air(delayed(sent, lateness, cell.radio.rolloff), truth.channels[rows], rng)
 
-    estimates, decoded = station.receive(frame, samples, schedule)
+    estimates, decoded = station.receive(slot, samples, schedule)
 
     served = {each["device"]: i for i, each in enumerate(schedule) if each["device"] in sending}
     channels = truth.channels[[row_of[device] for device in served]]

@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from emulator.access.exchange import through_the_air
-from emulator.access.frame import Frame
+from emulator.access.slot import Slot
 from emulator.access.station import estimate
-from emulator.propagation import Samples
-from emulator.scene import Scene, Truth
-from emulator.waveform import delayed
+from emulator.air.propagation import Samples
+from emulator.air.scene import Scene, Truth
+from emulator.air.waveform import delayed
 from receiver.cell import Cell
 from receiver.detection import Detections, Detector, delayed_preambles
 from receiver.errors import UserError
@@ -69,7 +69,7 @@ def _phase_three(
 ) -> tuple[Samples, Samples]:
     """The samples, and each detected device's pilot."""
     assert truth.channels is not None
-    pilots = Frame(max(length, len(found.devices)), 1).pilots(list(range(len(found.devices))))
+    pilots = Slot(max(length, len(found.devices)), 1).pilots(list(range(len(found.devices))))
     _, true, declared = np.intersect1d(truth.devices, found.devices, return_indices=True)
     sent = delayed(pilots[declared], truth.delays[true] - found.delays[declared], cell.radio.rolloff)
     return through_the_air(sent, truth.channels[true], rng), pilots

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emulator.access.exchange import Exchange, exchange
-from emulator.scene import Scene, Truth
+from emulator.air.scene import Scene, Truth
 from receiver.errors import UserError
 from receiver.wire.envelope import MalformedError
 

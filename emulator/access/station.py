@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.access.frame import SYMBOLS, Frame, payload_of
-from emulator.propagation import Samples
+from emulator.access.slot import SYMBOLS, Slot, payload_of
+from emulator.air.propagation import Samples
 
 
 def estimate(samples: Samples, sequences: Samples, power: NDArray[np.float64]) -> Samples:
@@ -18,17 +18,17 @@ def estimate(samples: Samples, sequences: Samples, power: NDArray[np.float64]) -
 
 
 def receive(
-    frame: Frame, samples: Samples, schedule: Sequence[Mapping[str, Any]]
+    slot: Slot, samples: Samples, schedule: Sequence[Mapping[str, Any]]
 ) -> tuple[Samples, list[bytes | None]]:
     """Each scheduled device's channel, and its payload if the CRC holds."""
     numbers, power = (
         [each["pilot"] for each in schedule],
         10 ** (np.array([each["snr_db"] for each in schedule]) / 10),
     )
-    channels = estimate(samples[: frame.pilot_length], frame.pilots(numbers), power)
+    channels = estimate(samples[: slot.pilot_length], slot.pilots(numbers), power)
     # Linear MMSE over chips and antennas together, with what the estimates leave out counted as noise.
-    signatures = (frame.codes(numbers)[:, :, None] * channels[:, None]).reshape(len(numbers), -1)
-    noise = 1 + np.sum(power / (1 + power * frame.pilot_length))
-    chips = samples[frame.pilot_length :].reshape(SYMBOLS, -1).T
+    signatures = (slot.codes(numbers)[:, :, None] * channels[:, None]).reshape(len(numbers), -1)
+    noise = 1 + np.sum(power / (1 + power * slot.pilot_length))
+    chips = samples[slot.pilot_length :].reshape(SYMBOLS, -1).T
     symbols = estimate(chips, signatures, np.full(len(numbers), 1 / noise))
     return channels, [payload_of(row) for row in symbols]

@@ -8,10 +8,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from emulator.air.scene import Scene
 from emulator.bench import grants, methods, pipeline, table
 from emulator.live.children import EndedEarlyError
 from emulator.live.run import Plan
-from emulator.scene import Scene
 from receiver import progress
 from receiver.detection import COMPILING, on_compile
 

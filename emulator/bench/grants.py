@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver.cell.tables import MAX_PILOTS
 from receiver.feedback import encode
 

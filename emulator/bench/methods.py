@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from emulator.frontend import Frontend
-from emulator.propagation import Samples
-from emulator.scene import Scene, ideal_cell, usual_load
+from emulator.air.frontend import Frontend
+from emulator.air.propagation import Samples
+from emulator.air.scene import Scene, ideal_cell, usual_load
 from receiver.cell.tables import DENSE_METHODS, MAX_DENSE_ROWS, METHODS
 from receiver.detection import Detector, delayed_preambles, plain_bcd
 

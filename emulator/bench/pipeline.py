@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from emulator.emit import chunks
+from emulator.air.scene import Scene
 from emulator.live.run import Plan, run
 from emulator.live.summary import Scoreboard
-from emulator.scene import Scene
+from emulator.stream.emit import chunks
 from receiver.detection import Detector
 from receiver.framing import Chunk
 from receiver.log.writer import ReportLog
-from receiver.service.job import Job, Outcome, Work
 from receiver.service.pipeline import Output, Pipeline
-from receiver.service.processes import in_processes
+from receiver.service.workers.job import Job, Outcome, Work
+from receiver.service.workers.processes import in_processes
 from receiver.sources import Source
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack

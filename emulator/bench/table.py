@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from emulator.air.frontend import Frontend
+from emulator.air.propagation import Propagation
+from emulator.air.scene import Scene
 from emulator.bench import pipeline
 from emulator.bench.methods import plain_call, seconds
-from emulator.frontend import Frontend
 from emulator.live.children import EndedEarlyError
 from emulator.options import SceneOptions
-from emulator.propagation import Propagation
-from emulator.record import record
-from emulator.scene import Scene
+from emulator.stream.record import record
 from receiver.cell import template
 from receiver.detection import Detector
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import count
 
-from emulator.frontend import Frontend
-from emulator.interference import Interferer
-from emulator.propagation import Propagation
-from emulator.scene import Scene
+from emulator.air.frontend import Frontend
+from emulator.air.interference import Interferer
+from emulator.air.propagation import Propagation
+from emulator.air.scene import Scene
 from receiver.cell import template
 
 _FIRST_SEED = 1000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver.arrays import Reals
 from receiver.detection import CalibratingDetector
 

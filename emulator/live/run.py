@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from emulator import truth
 from emulator.access import loop
 from emulator.live.children import Child, Children
 from emulator.live.summary import Scoreboard
+from emulator.stream import truth
 from receiver.feedback import grant
 from receiver.wire import report
 from receiver.wire.envelope import unpack

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from emulator.access.deliveries import Deliveries
-from emulator.scene import Truth
+from emulator.air.scene import Truth
 from emulator.scoring import Errors, count_errors, hits, rates
 from receiver.rate import Rate
 from receiver.wire.report import Report

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from emulator.air.scene import Scene, Truth
+from emulator.air.waveform import Samples, add_overlap, gaussian
 from emulator.prach.requirements import MOST_MISSED, Row
-from emulator.scene import Scene, Truth
-from emulator.waveform import Samples, add_overlap, gaussian
 from receiver.detection import Detector
 from receiver.framing import matched
 

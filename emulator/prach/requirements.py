@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.propagation import Propagation
-from emulator.scene import Scene, Truth
+from emulator.air.propagation import Propagation
+from emulator.air.scene import Scene, Truth
 from receiver.cell import Cell
 
 MOST_MISSED = 0.01  # of the occasions, at a row's SNR

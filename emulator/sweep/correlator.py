@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from emulator.waveform import Samples
+from emulator.air.waveform import Samples
 from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.roots import roots_of

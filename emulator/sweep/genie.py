@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize, special
 
-from emulator.frontend import Frontend
-from emulator.scene import Scene, Truth
-from emulator.waveform import Samples
+from emulator.air.frontend import Frontend
+from emulator.air.scene import Scene, Truth
+from emulator.air.waveform import Samples
 from receiver.arrays import Reals
 from receiver.errors import UserError
 

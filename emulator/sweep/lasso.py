@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from emulator.waveform import Samples
+from emulator.air.waveform import Samples
 from receiver.arrays import Reals
 from receiver.detection import Problem
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.scene import Scene, Truth, ideal_cell
+from emulator.air.scene import Scene, Truth, ideal_cell
+from emulator.air.waveform import Samples
 from emulator.sweep import genie, lasso
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
-from emulator.waveform import Samples
 from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.tables import method_names
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
     truth: Truth
 
 
-class Verdict(NamedTuple):
+class Ranking(NamedTuple):
     """What a method makes of each device in a block."""
 
     margins: Reals  # declared from 0 up
@@ -46,11 +46,11 @@ class Verdict(NamedTuple):
         return np.where(is_right, self.margins[truth.devices], -np.inf), self.margins[silent]
 
 
-Judge = Callable[[Trial], Verdict]
+Judge = Callable[[Trial], Ranking]
 
 
 @dataclass(frozen=True)
-class Method:
+class Contender:
     """A row of the table."""
 
     judge: Callable[[Point, Tuning], Judge]
@@ -59,10 +59,10 @@ class Method:
     tune: Callable[[Sequence[Trial]], Tuning] | None = None  # its settings, from blocks that are not measured
 
 
-def method_of(point: Point) -> Method:
+def method_of(point: Point) -> Contender:
     if point.code.entry:
         point.code.load(point.method)  # so that a mistake in it is told before any work
-        return Method(_own)
+        return Contender(_own)
     if point.method not in (table := _table()):
         raise UserError(
             f"there is no method {point.method!r}: choose from {', '.join(table)}, or give your own as FILE.py:NAME"
@@ -71,22 +71,22 @@ def method_of(point: Point) -> Method:
 
 
 @lru_cache(1)
-def _table() -> dict[str, Method]:
+def _table() -> dict[str, Contender]:
     cde = _of_the_receiver("cde", _CDE_THRESHOLD)
     return {name: _of_the_receiver(name) for name in method_names()} | {
         "bcd": _of_the_receiver("bcd", _BCD_THRESHOLD),
         "cde": cde,
-        "paper": Method(_as_in_the_paper, _check_paper),
-        "cs": Method(_compressed_sensing, _check_linear, tune=_tune_compressed_sensing),
-        "sync": Method(cde.judge, _check_synchronous, _synchronous),
-        "genie": Method(_genie, _check_genie, genie.informed),
-        "correlator": Method(_correlating),
+        "paper": Contender(_as_in_the_paper, _check_paper),
+        "cs": Contender(_compressed_sensing, _check_linear, tune=_tune_compressed_sensing),
+        "sync": Contender(cde.judge, _check_synchronous, _synchronous),
+        "genie": Contender(_genie, _check_genie, genie.informed),
+        "correlator": Contender(_correlating),
     }
 
 
-def _of_the_receiver(method: str, paper_threshold: float | None = None) -> Method:
+def _of_the_receiver(method: str, paper_threshold: float | None = None) -> Contender:
     """With the cell's rule, unless the paper is being reproduced and has a threshold for it."""
-    return Method(lambda point, _: _detecting(method, paper_threshold if point.paper else None))
+    return Contender(lambda point, _: _detecting(method, paper_threshold if point.paper else None))
 
 
 def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) -> Judge:
@@ -94,9 +94,9 @@ def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) 
     def detector(cell: Cell) -> Detector:
         return Detector(cell, method=method, threshold=threshold)
 
-    def judge(trial: Trial) -> Verdict:
+    def judge(trial: Trial) -> Ranking:
         found = detector(trial.scene.cell).detect(trial.block)
-        return Verdict(found.margins, found.best_delays, found.saturated)
+        return Ranking(found.margins, found.best_delays, found.saturated)
 
     return judge
 
@@ -107,7 +107,7 @@ def _own(point: Point, _: Tuning) -> Judge:
     vars(function)["__name__"] = point.method
     detect = _detecting(function, None)
 
-    def judge(trial: Trial) -> Verdict:
+    def judge(trial: Trial) -> Ranking:
         try:
             return detect(trial)
         except UserError as error:
@@ -119,7 +119,7 @@ def _own(point: Point, _: Tuning) -> Judge:
 
 
 def _genie(_: Point, __: Tuning) -> Judge:
-    return lambda trial: Verdict(*genie.margins(*trial))
+    return lambda trial: Ranking(*genie.margins(*trial))
 
 
 def _check_genie(point: Point) -> None:
@@ -134,7 +134,7 @@ def _check_linear(point: Point) -> None:
 
 def _correlating(_: Point, __: Tuning) -> Judge:
     correlator = lru_cache(1)(Correlator)
-    return lambda trial: Verdict(*correlator(trial.scene.cell).margins(trial.block))
+    return lambda trial: Ranking(*correlator(trial.scene.cell).margins(trial.block))
 
 
 def _lasso(penalty: float, threshold: float) -> Judge:
@@ -163,9 +163,9 @@ def _as_in_the_paper(point: Point, _: Tuning) -> Judge:
     ideal = ideal_cell(point.scene.cell).replace(noise_power=point.scene.noise_power, detector={"decoys": 0})
     detector = Detector(ideal, method="bcd", threshold=_BCD_THRESHOLD)
 
-    def judge(trial: Trial) -> Verdict:
+    def judge(trial: Trial) -> Ranking:
         found = detector.detect_covariance(trial.block @ trial.block.conj().T / ideal.antennas)
-        return Verdict(found.margins, found.best_delays)
+        return Ranking(found.margins, found.best_delays)
 
     return judge
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from emulator.scene import Scene, usual_load
+from emulator.air.scene import Scene, usual_load
 from emulator.sweep.code import Code
 from receiver.cell import Cell
 from receiver.errors import UserError

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from emulator.propagation import gaussian
+from emulator.air.propagation import gaussian
 from emulator.scoring import Errors, count_errors, delay_squares
 from emulator.sweep.methods import Trial, Tuning, method_of
 from emulator.sweep.study import Point

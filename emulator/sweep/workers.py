@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from receiver.service.cluster import connect
-from receiver.service.job import cores
+from receiver.service.workers.cluster import connect
+from receiver.service.workers.job import cores
 
 
 @contextmanager

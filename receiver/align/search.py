@@ -11,7 +11,7 @@ from receiver.align.bursts import BurstProbe, RootCorrelator
 from receiver.align.capture import Capture
 from receiver.align.coarse import USUAL_SEARCH, Correlator, Profile
 from receiver.align.fine import NOTHING, Probe, Sightings
-from receiver.align.track import Track
+from receiver.align.track import GridTrack
 from receiver.cell import Cell
 
 _PROMISING = 3.5  # standard deviations, from which a guess is worth a probe
@@ -34,7 +34,7 @@ class View(NamedTuple):
     power: float  # of the loudest part of its period
 
 
-class Search(ABC):
+class GridSearch(ABC):
     """A period is searched if it is louder than those that were found empty, and now and then in any case.
 
     A scan of all frequencies costs dozens of searches at one, so scans are rationed to one frequency a block.
@@ -54,11 +54,11 @@ class Search(ABC):
         self._empty_powers: deque[float] = deque(maxlen=_EMPTIES)
 
     @abstractmethod
-    def near(self, view: View, track: Track) -> Sightings | None:
+    def near(self, view: View, track: GridTrack) -> Sightings | None:
         """The devices at or beside the grid. None if the block looks as expected: in the window, or silent."""
 
     @abstractmethod
-    def again(self, view: View, candidate: Track) -> Sightings:
+    def again(self, view: View, candidate: GridTrack) -> Sightings:
         """The devices about where a track that is not yet sure expects them."""
 
     def anywhere(self, view: View, frequency: float, is_locked: bool) -> Sightings:
@@ -96,7 +96,7 @@ class Search(ABC):
         return view.power > (min(self._empty_powers) * (1 + chance) if is_known else 0)
 
 
-class PulseSearch(Search):
+class PulseSearch(GridSearch):
     """The correlator is far cheaper than the probe, so it goes first."""
 
     _correlator: Correlator
@@ -106,7 +106,7 @@ class PulseSearch(Search):
         self._guard = cell.max_delay + 3  # symbols that are watched on each side of the window
         self.reach = self._guard + cell.max_delay / 2 + 2
 
-    def near(self, view: View, track: Track) -> Sightings | None:
+    def near(self, view: View, track: GridTrack) -> Sightings | None:
         first, profile = self._profile(view, view.start, track.frequency)
         start, edge = view.start - first, _PEAK_REACH * self._step
         within, beyond = profile.split(start - edge, start + self._cell.max_delay * self._step + edge)
@@ -118,7 +118,7 @@ class PulseSearch(Search):
             return self._look(view, view.start, track.frequency)
         return NOTHING if self._is_due(view) else None
 
-    def again(self, view: View, candidate: Track) -> Sightings:
+    def again(self, view: View, candidate: GridTrack) -> Sightings:
         start = view.origin + candidate.position(view.block) * self._step
         first, profile = self._profile(view, start, candidate.frequency)
         guess = profile.best()
@@ -130,7 +130,7 @@ class PulseSearch(Search):
         return first, self._correlator.profile(view.capture, [first], 2 * self._guard + 1, frequency)
 
 
-class BurstSearch(Search):
+class BurstSearch(GridSearch):
     """Of a PRACH, only the probe can tell whether it is in the window."""
 
     def __init__(self, cell: Cell) -> None:
@@ -138,11 +138,11 @@ class BurstSearch(Search):
         super().__init__(cell, probe.correlator, probe)
         self.reach = probe.reach + cell.max_delay
 
-    def near(self, view: View, track: Track) -> Sightings | None:
+    def near(self, view: View, track: GridTrack) -> Sightings | None:
         seen = self._look(view, view.start, track.frequency)
         return seen if len(seen) or self._is_due(view) else None
 
-    def again(self, view: View, candidate: Track) -> Sightings:
+    def again(self, view: View, candidate: GridTrack) -> Sightings:
         return self._look(view, view.origin + candidate.position(view.block) * self._step, candidate.frequency)
 
     def _try(self, view: View, first: int, frequencies: list[float]) -> Sightings:
@@ -152,7 +152,7 @@ class BurstSearch(Search):
         return seen if len(seen) and 0 <= starts.mean() < self._cell.period else NOTHING
 
 
-def search_of(cell: Cell) -> Search:
+def search_of(cell: Cell) -> GridSearch:
     return BurstSearch(cell) if cell.prach else PulseSearch(cell)
 
 

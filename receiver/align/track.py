@@ -19,7 +19,7 @@ _MOST_INTERVAL = 16  # blocks between probes
 _KEPT_INTERVALS = 32  # that the kept probes span, however often they are made
 
 
-class Track:
+class GridTrack:
     """The window is centred on the delays seen, since nothing else tells where it lies."""
 
     def __init__(self, cell: Cell, seen: Sightings) -> None:

@@ -1,1 +1,1 @@
-"""The running pipeline, and its metrics, warnings, recorder and steering of the threshold."""
+"""The running receiver. `pipeline.py` follows a block from source to report."""

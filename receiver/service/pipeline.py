@@ -14,13 +14,13 @@ from receiver.cell import Cell
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
-from receiver.service.backlog import MAX_WAIT_S, Backlog
-from receiver.service.follower import grid_of
-from receiver.service.job import Outcome, Work
-from receiver.service.nothing_found import NothingFound
-from receiver.service.stall import SLOW, Stall
-from receiver.service.tracking import LAG, Tracker
-from receiver.service.watch import Trouble, Watch
+from receiver.service.health.nothing_found import NothingFound
+from receiver.service.health.stall import SLOW, Stall
+from receiver.service.health.watch import Trouble, Watch
+from receiver.service.intake.backlog import MAX_WAIT_S, Backlog
+from receiver.service.intake.follower import grid_of
+from receiver.service.learning.tracking import LAG, Tracker
+from receiver.service.workers.job import Outcome, Work
 from receiver.sources import Source
 from receiver.wire import report
 from receiver.wire.report import Report

@@ -15,16 +15,16 @@ from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING
 from receiver.errors import UserError
 from receiver.log.writer import ReportLog, Rotation, as_line
-from receiver.service.annotator import Annotator
-from receiver.service.backlog import MAX_WAIT_S
-from receiver.service.capacity import warn_if_too_slow
-from receiver.service.cluster import ClusterWork
-from receiver.service.job import Job, Work, cores
+from receiver.service.health.stall import SLOW
+from receiver.service.intake.backlog import MAX_WAIT_S
+from receiver.service.intake.readahead import ReadAhead
 from receiver.service.pipeline import Output, Pipeline
-from receiver.service.processes import in_processes
-from receiver.service.readahead import ReadAhead
-from receiver.service.recorder import Recorder
-from receiver.service.stall import SLOW
+from receiver.service.recording.annotator import Annotator
+from receiver.service.recording.recorder import Recorder
+from receiver.service.workers.capacity import warn_if_too_slow
+from receiver.service.workers.cluster import ClusterWork
+from receiver.service.workers.job import Job, Work, cores
+from receiver.service.workers.processes import in_processes
 from receiver.sources import Hints, Source, is_recording, open_source
 from receiver.sources.recordings.recording import Recording
 from receiver.stopping import exit_if_stopped
@@ -71,7 +71,7 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
         outputs, served = _outputs(log, options.reports, stack)
         metrics = None
         if options.http:
-            from receiver.service.metrics import Metrics  # Prometheus's client is slow to import
+            from receiver.service.health.metrics import Metrics  # Prometheus's client is slow to import
 
             metrics = Metrics(log, options.max_silence_s)
             served["http"] = stack.enter_context(closing(Server(options.http, metrics.routes))).url

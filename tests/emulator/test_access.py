@@ -5,10 +5,10 @@ import pytest
 
 from emulator.access import figure
 from emulator.access.exchange import exchange
-from emulator.access.frame import Frame
 from emulator.access.loop import Devices
-from emulator.propagation import Propagation
-from emulator.scene import Scene
+from emulator.access.slot import Slot
+from emulator.air.propagation import Propagation
+from emulator.air.scene import Scene
 from receiver.feedback.grant import Scheduler
 
 
@@ -38,7 +38,7 @@ def test_the_spreading_suits_the_antennas_and_the_load(paper_cell, antennas, act
 
 
 def test_the_channel_error_is_that_of_theory_and_plain_qpsk_fails(paper_cell, monkeypatch):
-    monkeypatch.setattr(Frame, "of", lambda *_: Frame(90, 1))
+    monkeypatch.setattr(Slot, "of", lambda *_: Slot(90, 1))
     done = run(Scene(paper_cell, 90, 1))[1]
     assert done.channel_error / done.channel_energy == pytest.approx(1 / (1 + 90 / 4.074), rel=0.12)
     assert not done.delivered

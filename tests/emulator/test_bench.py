@@ -4,9 +4,9 @@ import threading
 
 import pytest
 
+from emulator.air.scene import Scene
 from emulator.bench import command, methods, pipeline, table
 from emulator.live.run import Plan
-from emulator.scene import Scene
 
 
 @pytest.mark.long

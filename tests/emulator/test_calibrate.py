@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from emulator.air.scene import Scene
 from emulator.calibrate.fit import Series, fit
 from emulator.calibrate.trials import RATES, Trial, trials
-from emulator.scene import Scene
 from receiver import Detector
 
 

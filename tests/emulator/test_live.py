@@ -8,8 +8,8 @@ import numpy as np
 import psutil
 import pytest
 
+from emulator.air.scene import Truth
 from emulator.live.summary import Scoreboard
-from emulator.scene import Truth
 from tests.processes import ANY_PORT, TIMEOUT_S
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from emulator.air.scene import Truth
 from emulator.live.summary import Scoreboard
-from emulator.scene import Truth
 from emulator.scoring import Errors, count_errors
 from receiver.rate import Rate
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver import Cell, terminal
 from receiver.feedback import decode
 from receiver.framing import Chunk

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emulator.access.loop import Devices
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver import Cell
 from receiver.errors import UserError
 from receiver.feedback import decode, encode, grant

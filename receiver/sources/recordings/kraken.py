@@ -12,7 +12,7 @@ from receiver.errors import UserError
 from receiver.sources.recordings import headers
 from receiver.sources.recordings.hints import Hints
 from receiver.sources.recordings.interleaved import Data, file_data
-from receiver.sources.recordings.sequential import Frame, Sequential
+from receiver.sources.recordings.sequential import Segment, Sequential
 
 _HEADER_BYTES = 1024
 _FIELDS = struct.Struct("<4xI20xI24xQI4xQ4xI12xI")
@@ -59,7 +59,7 @@ def track(paths: Sequence[Path], cell: Cell, hints: Hints) -> Sequential:
     return Sequential(frames, first.datatype, first.antennas, rate, first.time_ms * 10**6 or None)
 
 
-def _frames(data: Data) -> Iterator[tuple[_Header, Frame]]:
+def _frames(data: Data) -> Iterator[tuple[_Header, Segment]]:
     offset, size = 0, data.size or 0
     with data.open() as file:
         while offset < size:
@@ -69,5 +69,5 @@ def _frames(data: Data) -> Iterator[tuple[_Header, Frame]]:
             if headers.format_of(head) != "KrakenSDR" or start + header.payload_bytes > size:
                 events.warning("the file is cut short or damaged", file=data.name, bytes=offset)
                 return
-            yield header, Frame(data, start, header.length)
+            yield header, Segment(data, start, header.length)
             offset = start + header.payload_bytes

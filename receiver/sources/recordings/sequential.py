@@ -12,7 +12,7 @@ from receiver.sources.recordings.recording import PIECE_BYTES, Piece, Track, dat
 from receiver.wire import datatypes
 
 
-class Frame(NamedTuple):
+class Segment(NamedTuple):
     data: Data
     offset: int  # of the first antenna's first sample, in bytes
     length: int  # samples of each antenna
@@ -21,7 +21,7 @@ class Frame(NamedTuple):
 
 @dataclass
 class Sequential(Track):
-    frames: Sequence[Frame]
+    frames: Sequence[Segment]
     datatype: str
     antennas: int
     sample_rate: float | None = None
@@ -41,7 +41,7 @@ class Sequential(Track):
             )
         with data.open() as file:
             track.check_start(file.read(PIECE_BYTES))
-        frame = Frame(data, first.header_bytes, length, first.start)
+        frame = Segment(data, first.header_bytes, length, first.start)
         time_ns = date_after(first.time_ns, -first.start, track.sample_rate)
         return cls([frame], track.datatype, track.antennas, track.sample_rate, time_ns)
 

@@ -14,7 +14,7 @@ import sigmf
 from scipy.io import savemat, wavfile
 from structlog.testing import capture_logs
 
-from receiver.service.annotator import Annotator
+from receiver.service.recording.annotator import Annotator
 from receiver.sources import Hints
 from receiver.wire.datatypes import DATATYPES
 from tests.outside import SYSTEM_PYTHON, system_module

@@ -15,7 +15,7 @@ import sigmf
 from scipy.io import savemat
 from structlog.testing import capture_logs
 
-from emulator.scene import Scene
+from emulator.air.scene import Scene
 from receiver.framing import Chunk, Framer
 from receiver.sources import Hints
 from receiver.wire import iq

@@ -1,5 +1,0 @@
-"""What else is on the air: tones, noise, chirps, bursts, impulses, neighbours and recordings."""
-
-from emulator.interference.interferer import Interferer
-
-__all__ = ["Interferer"]

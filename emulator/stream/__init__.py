@@ -1,0 +1,1 @@
+"""A scene as a stream of samples, published or recorded."""

@@ -1,0 +1,28 @@
+"""The `truth` message, from the emulator to scoring. The receiver never subscribes to it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emulator.air.scene import RIGHT_WITHIN, Truth
+from receiver.wire.envelope import field, pack, unpack
+
+TOPIC = b"truth"
+
+
+def encode(stream: str, block: int, truth: Truth) -> list[bytes]:
+    columns = {"devices": truth.devices, "delays": truth.delays, "snr_db": truth.snr_db}
+    if truth.frequency_offsets_hz is not None:
+        columns["frequency_offsets_hz"] = truth.frequency_offsets_hz
+    fields = {"stream": stream, "block": block, "right_within": truth.right_within}
+    return pack(TOPIC, fields | {k: v.tolist() for k, v in columns.items()})
+
+
+def decode(frames: Sequence[bytes]) -> tuple[int, Truth]:
+    """A block's number, and its truth."""
+    fields = unpack(frames)
+    delays, snr_db = (np.array(field(fields, key, list)) for key in ("delays", "snr_db"))
+    hz = np.array(field(fields, "frequency_offsets_hz", list)) if "frequency_offsets_hz" in fields else None
+    within = field(fields, "right_within", float) if "right_within" in fields else RIGHT_WITHIN
+    devices = np.array(field(fields, "devices", list), np.int64)
+    return field(fields, "block", int), Truth(devices, delays, snr_db, hz, right_within=within)

@@ -1,0 +1,1 @@
+"""What the service tells of itself: warnings, metrics and the health check."""

@@ -1,0 +1,1 @@
+"""From a source to the blocks that wait for a worker."""

@@ -1,0 +1,1 @@
+"""What earlier blocks teach the detector, at a fixed lag."""

@@ -1,0 +1,1 @@
+"""Writing samples and detections as SigMF."""

@@ -1,0 +1,1 @@
+"""Where a block is detected: in a thread, a process or a cluster."""

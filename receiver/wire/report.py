@@ -1,5 +1,6 @@
 """The `report` message, which is also a line of the log."""
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 TOPIC = b"report"
 FLAGS = "saturated", "foreign", "numerical_failure"
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_PAYLOAD = re.compile("(?:[0-9a-f]{2}){1,64}")
 
 
 class Detection(TypedDict):
@@ -27,6 +29,7 @@ class Detection(TypedDict):
     probability: NotRequired[float]
     frequency_offset_hz: NotRequired[float]
     delay_us: NotRequired[float]
+    payload: NotRequired[str | None]  # in hex; None where the packet failed, and absent in a cell without packets
 
 
 class Report(TypedDict):
@@ -162,4 +165,6 @@ def _checked(fields: dict[str, Any]) -> Report:
             number(detection, "delay", 2 * MAX_DELAY)
             if "snr_db" in detection:
                 number(detection, "snr_db", MAX_DB)
+            if detection.get("payload") is not None and not _PAYLOAD.fullmatch(field(detection, "payload", str)):
+                raise MalformedError('its "payload" is not 1 to 64 bytes in lower-case hex')
     return cast(Report, fields)

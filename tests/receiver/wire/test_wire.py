@@ -77,6 +77,18 @@ def test_a_report_without_sound_detections_is_malformed(detections):
         report.decode(pack(b"report", {"stream": "s", "block": 0, "status": "ok", "detections": detections}))
 
 
+def test_a_payload_is_whole_bytes_in_lower_case_hex_or_nil():
+    def decoded(payload):
+        detections = [{"device": 1, "delay": 0, "payload": payload}]
+        return report.decode(pack(b"report", {"stream": "s", "block": 0, "status": "ok", "detections": detections}))
+
+    for payload in None, "00", "0a" * 64:
+        assert decoded(payload)["detections"][0]["payload"] == payload
+    for payload in "", "a", "0A", "0a\n", "=1", "0a" * 65, 10, b"0a", False:
+        with pytest.raises(MalformedError, match="payload"):
+            decoded(payload)
+
+
 def test_a_lost_blocks_grant_says_so(cell):
     lost = {"stream": "s", "block": 4, "count": 2, "status": "overload"}
     assert grant.Scheduler(cell).grant(lost) == lost

@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -14,9 +13,9 @@ from receiver.cell import Cell
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
-from receiver.service.health.nothing_found import NothingFound
+from receiver.service.health.check import Trouble
 from receiver.service.health.stall import SLOW, Stall
-from receiver.service.health.watch import Trouble, Watch
+from receiver.service.health.watch import Watch
 from receiver.service.intake.backlog import MAX_WAIT_S, Backlog
 from receiver.service.intake.follower import grid_of
 from receiver.service.learning.tracking import LAG, Tracker
@@ -63,15 +62,14 @@ class Pipeline:
         self._framer = Framer(cell, tap, self._grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
-        self._finished: dict[int, tuple[Outcome, Arrival, float]] = {}  # those whose turn has not come
+        self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
         self._tracker = Tracker(cell.detector.ceiling)
-        self._watch, self._nothing_found = Watch(cell), NothingFound(cell)
         self._turn = 0
         self._shift: float | None = None
-        self._blocks: Counter[str] = Counter()
         self._failed = False
         self._heard: Arrival | None = None
         self._stall = Stall(cell, why_slow)
+        self._watch = Watch(cell, self._stall)
         self._malformed_before = 0  # the last samples
 
     def vitals(self, max_silence_s: float = _FIRST_SILENCE_S) -> Vitals:
@@ -108,9 +106,8 @@ class Pipeline:
         for task in tasks:
             task.result()
         self._watch.finish()
-        self._nothing_found.finish()
         skipped = {"malformed": self._source.malformed, "ignored_chunks": self._framer.ignored_chunks}
-        return {"blocks": self._blocks.total(), **self._blocks, **skipped}
+        return {"blocks": self._watch.blocks.total(), **self._watch.blocks, **skipped}
 
     def _read(self, stop: threading.Event, follow: bool) -> Iterator[Block | Lost]:
         began, patience_s = Arrival(), _FIRST_SILENCE_S
@@ -137,7 +134,9 @@ class Pipeline:
                     outcome = Outcome(report.of_lost(self._cell, piece))
                 else:
                     outcome = self._detect(piece, self._expected(turn, piece.stream))
-                self._publish_in_order(turn, outcome, piece.arrival, time.perf_counter() - began)
+                self._publish_in_order(
+                    turn, outcome._replace(detecting_s=time.perf_counter() - began), piece.arrival
+                )
                 if stop.is_set():
                     self._backlog.hurry(drain_s)
         except BaseException:
@@ -153,11 +152,12 @@ class Pipeline:
             self._order.wait_for(lambda: self._turn > turn - LAG or self._failed)
             return self._tracker.expected(turn, stream)
 
-    def _publish_in_order(self, turn: int, outcome: Outcome, arrival: Arrival, detecting_s: float) -> None:
+    def _publish_in_order(self, turn: int, outcome: Outcome, arrival: Arrival) -> None:
         with self._order:
-            self._finished[turn] = outcome, arrival, detecting_s
+            self._finished[turn] = outcome, arrival
             while self._turn in self._finished:
-                (due, state, symptoms), arrival, detecting_s = self._finished.pop(self._turn)
+                outcome, arrival = self._finished.pop(self._turn)
+                due, state = outcome.report, outcome.state
                 self._tracker.add(self._turn, due["stream"], state)
                 self._turn += 1
                 if state and state.decoys is not None:
@@ -165,15 +165,5 @@ class Pipeline:
                 due["latency_ms"] = round(1000 * arrival.age_s(), 3)
                 for output in self._outputs:
                     output(due)
-                self._stall.add(due, detecting_s)
-                self._count(due)
-                self._watch.add(due, symptoms)
-                self._nothing_found.add(due)
+                self._watch.add(outcome)
             self._order.notify_all()
-
-    def _count(self, published: Report) -> None:
-        status, before = published["status"], self._blocks[published["status"]]
-        self._blocks[status] += published["count"]
-        is_news = status not in ("ok", "unlocked")  # the follower tells of the lock
-        if is_news and self._blocks[status].bit_length() > before.bit_length():  # ever more rarely
-            events.warning("lost blocks", status=status, block=published["block"], total=self._blocks[status])

@@ -3,12 +3,11 @@
 import threading
 from collections.abc import Callable
 
-import structlog
-
 from receiver.cell import Cell
 from receiver.framing import Chunk
+from receiver.service.health.check import Check
 from receiver.service.intake.follower import NOT_FOUND
-from receiver.wire.report import Report
+from receiver.service.workers.job import Outcome
 
 PATIENCE_S = 3.0
 SLOW = "detection or an output is stuck, or far too slow: check the host's load, and what takes the reports"
@@ -22,18 +21,17 @@ _WHY_LOST = {
 }
 _IGNORED = "the chunks are repeats, or have wild indices: each index must count the samples sent before it"
 
-events = structlog.get_logger()
 
-
-class Stall:
+class Stall(Check):
     """Knows nothing of the causes beforehand: it compares what goes in with what comes out, and then looks for one.
 
     The reading thread calls `hear`, and the workers `add`.
     """
 
     def __init__(self, cell: Cell, why_slow: Callable[[], str]) -> None:
+        super().__init__(cell)
         self.reason: str | None = None  # while it lasts
-        self._cell, self._why_slow = cell, why_slow
+        self._why_slow = why_slow
         self._lock = threading.Lock()
         self._heard = self._detecting_s = 0.0
         self._ignored = 0
@@ -48,26 +46,27 @@ class Stall:
 
     def hear(self, chunk: Chunk, ignored_chunks: int) -> None:
         with self._lock:
-            if self._samples >= _DUE_PERIODS * self._cell.period:
+            if self._samples >= _DUE_PERIODS * self.cell.period:
                 self._waited_s += min(max(chunk.arrival.clock - self._heard, 0), _LONGEST_STEP_S)
             self._samples += len(chunk.samples)
             self._heard, self._ignored = chunk.arrival.clock, ignored_chunks
             if self._waited_s > self._patience_s:
                 self.reason = self._explain(chunk)
-                events.warning(
-                    f"samples arrive, but no block is detected: {self.reason}", for_s=round(self._waited_s)
+                self.warn(
+                    f"samples arrive, but no block is detected: {self.reason}",
+                    again=True,
+                    for_s=round(self._waited_s),
                 )
                 self._patience_s *= 4
 
-    def add(self, report: Report, detecting_s: float) -> None:
+    def add(self, outcome: Outcome) -> None:
         """A cell whose blocks take seconds to detect earns that much more patience."""
         with self._lock:
-            if report["status"] != "ok":
-                self._status = report["status"]
+            if outcome.report["status"] != "ok":
+                self._status = outcome.report["status"]
                 return
-            if self.reason:
-                events.info("blocks are detected again", block=report["block"])
-            self.reason, self._detecting_s = None, detecting_s
+            self.clear("blocks are detected again", block=outcome.report["block"])
+            self.reason, self._detecting_s = None, outcome.detecting_s
             self._reset()
 
     def _explain(self, chunk: Chunk) -> str:
@@ -75,6 +74,6 @@ class Stall:
             return _IGNORED
         if self._status in _WHY_LOST:
             return _WHY_LOST[self._status]
-        if chunk.stop < self._cell.offset + self._cell.block_samples:
+        if chunk.stop < self.cell.offset + self.cell.block_samples:
             return f"the stream is at sample {chunk.stop}, still before its first block: check frame.offset"
         return self._why_slow()

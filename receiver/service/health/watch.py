@@ -4,22 +4,18 @@ import math
 import statistics
 from collections import Counter, deque
 
-import structlog
-
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Kind, Symptom
-from receiver.wire.report import Report
+from receiver.service.health.check import Check, Trouble
+from receiver.service.workers.job import Outcome
 
 _EXAMINED = 8  # the last blocks that are weighed
 _PERSISTS = 5  # of them
 _DEAF_BLOCKS = 32  # of which three quarters must fall short, and under a quarter to end the trouble
-_LEAST_DEAF_BLOCKS = 10  # on which a stream that has ended is judged
+_LEAST_BLOCKS = 10  # on which a stream that has ended is judged
 _DRIFT_BLOCKS = 32
 _DRIFT_SYMBOLS = 0.3
-
-Trouble = tuple[str, int | None]  # its kind, and its antenna if it has one
-
-events = structlog.get_logger()
+_QUIET_BLOCKS = 500  # after which a stream that goes on is judged on whether anything is found
 
 
 def _set_or_raise(value: float) -> str:
@@ -51,104 +47,170 @@ def _advice(cell: Cell) -> dict[Kind, str]:
     }
 
 
-class Watch:
-    """Warns once of each trouble, and again only after it has gone and come back."""
+class _Losses(Check):
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        self.blocks: Counter[str] = Counter()
+
+    def add(self, outcome: Outcome) -> None:
+        report = outcome.report
+        status, before = report["status"], self.blocks[report["status"]]
+        self.blocks[status] += report["count"]
+        is_news = status not in ("ok", "unlocked")  # the follower tells of the lock
+        if is_news and self.blocks[status].bit_length() > before.bit_length():  # ever more rarely
+            self.warn("lost blocks", again=True, status=status, block=report["block"], total=self.blocks[status])
+
+
+class _Breakdown(Check):
+    def add(self, outcome: Outcome) -> None:
+        if outcome.report.get("numerical_failure"):
+            self.warn(
+                "the method broke down numerically, so only strong devices were heard: check noise_power, or try"
+                " another detector.method",
+                block=outcome.report["block"],
+            )
+
+
+class _Symptoms(Check):
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        self._recent: deque[set[Symptom]] = deque(maxlen=_EXAMINED)
+        self._persisting: set[Symptom] = set()
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.symptoms is not None:
+            self._recent.append(outcome.symptoms)
+            self._weigh(_PERSISTS)
+
+    def finish(self) -> None:
+        if len(self._recent) < _EXAMINED:
+            self._weigh(len(self._recent) // 2 + 1)
+
+    def _weigh(self, least: int) -> None:
+        counts = Counter(symptom for symptoms in self._recent for symptom in symptoms)
+        new = {symptom for symptom, count in counts.items() if count >= least} - self._persisting
+        self._persisting = self._persisting & counts.keys() | new
+        self.troubles = {*self._persisting}
+        for kind in sorted({symptom.kind for symptom in new}):
+            antennas = ",".join(map(str, sorted(m for each, m in new if each == kind and m is not None)))
+            self.warn(_advice(self.cell)[kind], True, **({"antenna": antennas} if antennas else {}))
+
+
+class _Deafness(Check):
+    """The sensitivity is worse than the edge, or than many declared devices.
+
+    The second shows what the first cannot: air that passes for noise, and so lowers every SNR alike.
+    """
 
     def __init__(self, cell: Cell) -> None:
-        self._advice, self._max_delay = _advice(cell), cell.max_delay
-        self._has_fixed_grid = not cell.settings.frame.follow
-        self._recent: deque[set[Symptom]] = deque(maxlen=_EXAMINED)
-        self._symptoms: set[Symptom] = set()  # those that persist
-        self._edge_db, self._is_deaf = cell.edge_snr_db, False
-        self._sensitivities_db: deque[float] = deque(maxlen=_DEAF_BLOCKS)
-        self._falls_short: deque[bool] = deque(maxlen=_DEAF_BLOCKS)
-        self._most_false_alarms = 3 + 2 * cell.detector.ceiling * cell.devices
-        self._stream = ""
+        super().__init__(cell)
+        self._recent: deque[tuple[float, bool]] = deque(maxlen=_DEAF_BLOCKS)  # each sensitivity, and if it is worse
+
+    def add(self, outcome: Outcome) -> None:
+        if (sensitivity_db := outcome.report.get("sensitivity_db")) is None:
+            return
+        detections = outcome.report.get("detections", [])
+        weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
+        most = max(0.2 * len(detections), 3 + 2 * self.cell.detector.ceiling * self.cell.devices)
+        self._recent.append((sensitivity_db, sensitivity_db > self.cell.edge_snr_db or weaker > most))
+        self._weigh(_DEAF_BLOCKS)
+
+    def finish(self) -> None:
+        self._weigh(_LEAST_BLOCKS)
+
+    def _weigh(self, least: int) -> None:
+        if len(self._recent) < least:
+            return
+        levels_db, are_worse = zip(*self._recent, strict=True)
+        figures = {"sensitivity_db": statistics.median_low(levels_db), "edge_snr_db": self.cell.edge_snr_db}
+        if statistics.fmean(are_worse) >= (0.25 if self.holds else 0.75):
+            self.warn(
+                "devices at the cell's edge are too weak to be heard: mend what other warnings name, and"
+                " look for interference; or else add antennas, lengthen the preambles or lighten the load",
+                **figures,
+            )
+        else:
+            self.clear("devices at the cell's edge are heard again", **figures)
+        self.troubles = {("deaf", None)} if self.holds else set()
+
+
+class _Drift(Check):
+    is_per_stream = True
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
         self._delays: list[float] = []  # each block's mean
         self._first: tuple[float, float] | None = None  # the stream's first mean delay, and its variance
-        self._is_drifting = self._has_failed = False
+
+    def add(self, outcome: Outcome) -> None:
+        if not self.cell.settings.frame.follow and (detections := outcome.report.get("detections")):
+            self._delays.append(sum(each["delay"] for each in detections) / len(detections))
+        if len(self._delays) < _DRIFT_BLOCKS:
+            return
+        mean, variance = statistics.fmean(self._delays), statistics.variance(self._delays) / len(self._delays)
+        self._delays, self._first = [], self._first or (mean, variance)
+        moved, middle = mean - self._first[0], self.cell.max_delay / 2
+        is_outward = abs(mean - middle) > abs(self._first[0] - middle)
+        if is_outward and abs(moved) > max(_DRIFT_SYMBOLS, 5 * math.sqrt(variance + self._first[1])):
+            self.warn(
+                "delays drift towards the window's edge: set frame.follow = true, or give the radio and the"
+                " devices one clock",
+                moved_symbols=round(moved, 2),
+            )
+        elif abs(moved) < _DRIFT_SYMBOLS / 2:
+            self.clear()
+
+
+class _NothingFound(Check):
+    """A quiet cell and a misread stream look alike here, so the warning only points to what can tell them apart."""
+
+    is_per_stream = True
+    _blocks = _detections = 0
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.report["status"] in ("ok", "unlocked") and self._blocks < _QUIET_BLOCKS:
+            self._blocks += outcome.report["count"]
+            self._detections += len(outcome.report.get("detections", ()))
+            if self._blocks >= _QUIET_BLOCKS:
+                self.finish()
+
+    def finish(self) -> None:
+        expected = self.cell.detector.ceiling * self.cell.devices * self._blocks
+        if self._blocks >= _LEAST_BLOCKS and self._detections <= expected + 4 * expected**0.5:
+            self.warn(
+                "no more devices are found than noise would give: if some did send, run `covrx align` on a"
+                " recording. It finds frame.offset and radio.shift_hz, and tries I and Q swapped, another layout,"
+                " datatype or antenna count, and antennas that start apart",
+                blocks=self._blocks,
+                detections=self._detections,
+            )
+
+
+CHECKS = (_Breakdown, _Symptoms, _Deafness, _Drift, _NothingFound)
+
+
+class Watch:
+    """Shows each outcome to every check: the usual ones, and the `others` that need more than the cell."""
+
+    def __init__(self, cell: Cell, *others: Check) -> None:
+        losses = _Losses(cell)
+        self.blocks = losses.blocks  # so far, by status
+        self._checks = [*others, losses, *(check(cell) for check in CHECKS)]
+        self._stream = ""
 
     @property
     def troubles(self) -> set[Trouble]:
         """Those that still hold."""
-        return {*self._symptoms, *([("deaf", None)] if self._is_deaf else [])}
+        return {trouble for check in self._checks for trouble in check.troubles}
 
-    def add(self, report: Report, symptoms: set[Symptom] | None) -> None:
-        if report.get("numerical_failure") and not self._has_failed:
-            self._has_failed = True
-            events.warning(
-                "the method broke down numerically, so only strong devices were heard: check noise_power, or try"
-                " another detector.method",
-                block=report["block"],
-            )
-        if symptoms is not None:
-            self._recent.append(symptoms)
-            self._warn(_PERSISTS)
-        if "sensitivity_db" in report:
-            self._sensitivities_db.append(report["sensitivity_db"])
-            self._falls_short.append(self._is_short_of_its_devices(report))
-            if len(self._sensitivities_db) == _DEAF_BLOCKS:
-                self._weigh_sensitivity()
-        if report["stream"] != self._stream:
-            self._stream, self._delays, self._first, self._is_drifting = report["stream"], [], None, False
-        if self._has_fixed_grid and (detections := report.get("detections")):
-            self._delays.append(sum(each["delay"] for each in detections) / len(detections))
-            if len(self._delays) == _DRIFT_BLOCKS:
-                self._weigh_drift()
+    def add(self, outcome: Outcome) -> None:
+        is_new, self._stream = outcome.report["stream"] != self._stream, outcome.report["stream"]
+        for i, check in enumerate(self._checks):
+            if is_new and check.is_per_stream:
+                check.finish()
+                self._checks[i] = type(check)(check.cell)
+            self._checks[i].add(outcome)
 
     def finish(self) -> None:
-        """A stream of a few blocks is judged on those."""
-        if len(self._recent) < _EXAMINED:
-            self._warn(len(self._recent) // 2 + 1)
-        if len(self._sensitivities_db) >= _LEAST_DEAF_BLOCKS:
-            self._weigh_sensitivity()
-
-    def _warn(self, least: int) -> None:
-        counts = Counter(symptom for symptoms in self._recent for symptom in symptoms)
-        new = {symptom for symptom, count in counts.items() if count >= least} - self._symptoms
-        self._symptoms = self._symptoms & counts.keys() | new
-        for kind in sorted({symptom.kind for symptom in new}):
-            antennas = sorted(m for each, m in new if each == kind and m is not None)
-            events.warning(self._advice[kind], **({"antenna": ",".join(map(str, antennas))} if antennas else {}))
-
-    def _is_short_of_its_devices(self, report: Report) -> bool:
-        """The sensitivity is worse than the edge, or than many declared devices.
-
-        The second shows what the first cannot: air that passes for noise, and so lowers every SNR alike.
-        """
-        sensitivity_db, detections = report["sensitivity_db"], report.get("detections", [])
-        weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
-        return sensitivity_db > self._edge_db or weaker > max(0.2 * len(detections), self._most_false_alarms)
-
-    def _weigh_sensitivity(self) -> None:
-        worse = statistics.fmean(self._falls_short)
-        was_deaf, self._is_deaf = self._is_deaf, worse >= (0.25 if self._is_deaf else 0.75)
-        if self._is_deaf != was_deaf:
-            figures = {
-                "sensitivity_db": statistics.median_low(self._sensitivities_db),
-                "edge_snr_db": self._edge_db,
-            }
-            if was_deaf:
-                events.info("devices at the cell's edge are heard again", **figures)
-            else:
-                events.warning(
-                    "devices at the cell's edge are too weak to be heard: mend what other warnings name, and"
-                    " look for interference; or else add antennas, lengthen the preambles or lighten the load",
-                    **figures,
-                )
-
-    def _weigh_drift(self) -> None:
-        mean, variance = statistics.fmean(self._delays), statistics.variance(self._delays) / len(self._delays)
-        self._delays, self._first = [], self._first or (mean, variance)
-        moved = mean - self._first[0]
-        is_outward = abs(mean - self._max_delay / 2) > abs(self._first[0] - self._max_delay / 2)
-        if is_outward and abs(moved) > max(_DRIFT_SYMBOLS, 5 * math.sqrt(variance + self._first[1])):
-            if not self._is_drifting:
-                events.warning(
-                    "delays drift towards the window's edge: set frame.follow = true, or give the radio and the"
-                    " devices one clock",
-                    moved_symbols=round(moved, 2),
-                )
-            self._is_drifting = True
-        elif abs(moved) < _DRIFT_SYMBOLS / 2:
-            self._is_drifting = False
+        for check in self._checks:
+            check.finish()

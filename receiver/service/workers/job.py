@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     report: report.Report
     state: StreamState | None = None
     symptoms: set[Symptom] | None = None  # None where the block was not examined
+    detecting_s: float = 0.0  # which the pipeline fills in
 
 
 Work = Callable[[Block, StreamState | None], Outcome]  # takes the expected state, which is None early in a stream

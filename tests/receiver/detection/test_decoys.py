@@ -14,6 +14,7 @@ from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
 from receiver.service.health.watch import Watch
 from receiver.service.learning.tracking import LAG, Tracker
+from receiver.service.workers.job import Outcome
 from receiver.wire import report
 from tests.scores import score
 
@@ -104,6 +105,6 @@ def test_deafness_is_told_where_another_cell_passes_for_noise(paper_cell, others
     watch = Watch(scene.cell)
     for number, found in enumerate(score(scene, 12)[2]):
         assert found.sensitivity_db < scene.cell.edge_snr_db
-        watch.add(report.of_detections(scene.cell, Block("s", number, None, Arrival()), found), None)
+        watch.add(Outcome(report.of_detections(scene.cell, Block("s", number, None, Arrival()), found)))
     watch.finish()
     assert (("deaf", None) in watch.troubles) == bool(others)

@@ -10,7 +10,7 @@ from emulator.air.scene import Scene
 from receiver.service.health.metrics import Metrics
 from receiver.service.health.watch import Watch
 from receiver.service.pipeline import Pipeline
-from receiver.service.workers.job import Job
+from receiver.service.workers.job import Job, Outcome
 from tests.receiver.service.test_warnings import SceneSource
 
 
@@ -53,6 +53,8 @@ def test_deafness_is_told_once_for_as_long_as_it_lasts(cell):
     for over_the_edge in [-3] * 40 + [9] * 10 + [-3] * 40, [1] * 40 + [1, -1] * 40, [-1] * 40, [1] * 40:
         with capture_logs() as events:
             for db in over_the_edge:
-                watch.add({"stream": "s", "sensitivity_db": cell.edge_snr_db + db}, None)
+                watch.add(
+                    Outcome({"stream": "s", "status": "ok", "count": 1, "sensitivity_db": cell.edge_snr_db + db})
+                )
         told.append(([event["log_level"] for event in events], bool(watch.troubles)))
     assert told == [([], False), (["warning"], True), (["info"], False), (["warning"], True)]

@@ -13,10 +13,10 @@ from emulator.air.scene import Scene
 from receiver import Cell
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Lost
-from receiver.service.health.nothing_found import NothingFound
+from receiver.service.health.watch import Watch
 from receiver.service.intake.backlog import Backlog
 from receiver.service.pipeline import Pipeline
-from receiver.service.workers.job import Job
+from receiver.service.workers.job import Job, Outcome
 from receiver.sources import Source
 
 
@@ -143,9 +143,9 @@ def test_the_backlogs_size_is_capped_behind_a_lost_block_too():
 
 
 def test_each_stream_is_judged_on_whether_anything_is_found(cell):
-    nothing = NothingFound(cell)
+    watch = Watch(cell)
     with capture_logs() as events:
-        for stream, detections in ("busy", [{}]), ("misread", []):
+        for stream, detections in ("busy", [{"delay": 0}]), ("misread", []):
             for _ in range(600):
-                nothing.add({"stream": stream, "status": "ok", "count": 1, "detections": detections})
+                watch.add(Outcome({"stream": stream, "status": "ok", "count": 1, "detections": detections}))
     assert [event["detections"] for event in events] == [0]

@@ -72,7 +72,7 @@ def test_no_indices_stall_the_receiver_unnoticed():
             chunk = Chunk("s", int(abs(tick)) % 2**62, samples, arrival=Arrival(clock=READ_S * read))
             stall.hear(chunk, framer.ignored_chunks)
             for piece in framer.push(chunk):
-                stall.add(outcome(piece).report, 0)
+                stall.add(outcome(piece))
                 last_block = read if isinstance(piece, Block) else last_block
             quiet_s = READ_S * (read - last_block)
             assert stall.reason if quiet_s > PATIENCE_S + 1 else quiet_s > PATIENCE_S or not stall.reason, seed
@@ -154,7 +154,7 @@ def test_rare_blocks_and_slow_ones_are_no_stall(period, detecting_s):
     stall = Stall(ramp_cell(frame={"period": period}), lambda: SLOW)
     for read, chunk in enumerate(sound(0, 500)):
         if read % 100 == 0:
-            stall.add({"status": "ok"}, detecting_s)
+            stall.add(Outcome({"status": "ok", "block": 0}, detecting_s=detecting_s))
         stall.hear(replace(chunk, arrival=Arrival(clock=READ_S * read)), 0)
         assert not stall.reason
 

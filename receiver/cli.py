@@ -221,7 +221,7 @@ def detect(
     skew: Skew = None,
 ) -> None:
     """Detect in every block of a recording. Reports go to stdout, as JSON Lines."""
-    stop, described = _begin(cell)
+    stop, described = _begin(cell, deadline_s=10.0)  # for a worker or an output that is stuck
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 

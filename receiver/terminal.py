@@ -1,9 +1,11 @@
 """How both commands behave in a terminal: data on stdout, events on stderr, one line for a mistake."""
 
 import atexit
+import errno
 import gc
 import math
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +15,12 @@ from typer.core import TyperCommand, TyperGroup
 
 from receiver.errors import UserError
 from receiver.stopping import SUPERVISED
+
+_NO_MEMORY = (
+    "out of memory ({}): allow this process more, or lower --workers, the cell's devices, length or antennas,"
+    " or its search of delay and frequency"
+)
+_NO_MEMORY_WORDS = re.compile("failed to map segment|annot allocate memory|can't start new thread|bad_alloc")
 
 
 class Command(TyperCommand):
@@ -73,12 +81,23 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except Exception as error:
+        if _lacks_memory(error):
+            fail(name, _NO_MEMORY.format(" ".join(str(error).split())[:200] or "none is left"), 2)
         if isinstance(error, OSError) and error.filename:  # even asking whether a path exists can fail
             fail(name, f"cannot use {error.filename!s:.200}: {error.strerror}", 2)
         if not hasattr(error, "format_message"):  # typer does not export its class of usage errors
             raise
         command = getattr(getattr(error, "ctx", None), "command_path", name)
         fail(name, f"{error.format_message().rstrip('.')}. See `{command} --help`.", 2)
+
+
+def _lacks_memory(error: BaseException | None) -> bool:
+    """A library that cannot be loaded, or a thread that cannot start, says so in its own way."""
+    if error is None:
+        return False
+    is_plain = isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
+    is_worded = isinstance(error, ImportError | OSError | RuntimeError) and _NO_MEMORY_WORDS.search(str(error))
+    return is_plain or bool(is_worded) or _lacks_memory(error.__cause__ or error.__context__)
 
 
 def fail(name: str, message: str, status: int) -> NoReturn:

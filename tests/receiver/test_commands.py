@@ -1,5 +1,6 @@
 """`covrx` as real processes, fed by a sender in the test."""
 
+import errno
 import json
 import re
 import signal
@@ -158,3 +159,21 @@ def test_nan_is_refused_where_no_range_stops_it():
 
 def test_a_live_source_says_that_it_ignores_a_flag_for_files(start_receiver):
     assert "--sample-rate is for files" in start_receiver("--sample-rate", 1e6).stderr
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError("Unable to allocate 1.43 GiB"),
+        OSError(errno.ENOMEM, "Cannot allocate memory", "big.npy"),
+        ImportError("libllvmlite.so: failed to map segment from shared object"),
+        RuntimeError("can't start new thread"),
+    ],
+)
+def test_too_little_memory_is_one_line(capsys, error):
+    def app(**_):
+        raise error
+
+    with pytest.raises(SystemExit, match="2"):
+        terminal.run_app(app, "covrx")
+    assert re.fullmatch(r"covrx: out of memory .*--workers.*\n", capsys.readouterr().err)

@@ -12,13 +12,12 @@ from receiver.cell import Cell
 from receiver.detection.tracked import StreamState
 from receiver.errors import UserError
 from receiver.framing import Block, Lost
-from receiver.service.workers.job import Job, Outcome
+from receiver.service.workers.job import PATIENCE_S, Job, Outcome
 from receiver.wire import report
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_PATIENCE_S = 10.0
 _RETRY_S = 0.5
 
 events = structlog.get_logger()
@@ -81,7 +80,7 @@ class ClusterWork:
         threading.Thread(target=self._keep_linked, daemon=True).start()
 
     def __call__(self, block: Block, expected: StreamState | None) -> Outcome:
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + PATIENCE_S
         while True:
             link = self._link
             try:

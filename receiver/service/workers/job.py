@@ -16,6 +16,7 @@ from receiver.service.workers.warming import warm
 from receiver.wire import report
 
 _EXAMINE_ODD_EVERY, _EXAMINE_EVERY = 7, 35  # blocks
+PATIENCE_S = 10.0  # after which a worker elsewhere, in a process or a cluster, is given up
 
 
 class Outcome(NamedTuple):

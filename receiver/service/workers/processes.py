@@ -6,8 +6,11 @@ import gc
 import os
 import signal
 import sys
+import threading
+from collections import deque
 from collections.abc import Iterator
 from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import NoReturn
 
@@ -18,9 +21,10 @@ from receiver.cell.tables import METHODS
 from receiver.detection.tracked import StreamState
 from receiver.framing import Block
 from receiver.service.learning.tracking import LAG
-from receiver.service.workers.job import Outcome, Work
+from receiver.service.workers.job import PATIENCE_S, Outcome, Work
 
 _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
+_LOOKS = 5  # at each process, within the patience
 
 events = structlog.get_logger()
 
@@ -34,16 +38,20 @@ def in_processes(cell: Cell, job: Work, workers: int) -> Iterator[Work]:
     if workers == 1 or sys.platform != "linux" or cell.detector.method not in METHODS:
         yield job
         return
-    idle: SimpleQueue[Connection] = SimpleQueue()
+    idle: SimpleQueue[tuple[int, Connection]] = SimpleQueue()
+    busy: dict[int, int] = {}  # the block that each process has in hand
 
     def work(block: Block, expected: StreamState | None) -> Outcome:
         outcome: Outcome | None = None
         try:
-            pipe = idle.get_nowait()
+            process, pipe = idle.get_nowait()
+            busy[process] = block.number
             pipe.send((block, expected))
             outcome = pipe.recv()
-            idle.put(pipe)
+            del busy[process]
+            idle.put((process, pipe))
         except (EOFError, OSError):
+            del busy[process]
             events.warning("a worker's process has died, and a thread takes over its work", block=block.number)
         except Empty:
             pass
@@ -52,10 +60,31 @@ def in_processes(cell: Cell, job: Work, workers: int) -> Iterator[Work]:
     with contextlib.ExitStack() as stack:
         for _ in range(min(workers, LAG)):
             ours, theirs = Pipe()
-            idle.put(stack.enter_context(ours))
+            stack.enter_context(ours)
             with theirs, contextlib.suppress(OSError):  # no room for a process leaves one more thread at work
-                stack.callback(_end, os.fork() or _serve(job, theirs))
+                process = os.fork() or _serve(job, theirs)
+                stack.callback(_end, process)
+                idle.put((process, ours))
+        is_over = threading.Event()
+        stack.callback(is_over.set)
+        threading.Thread(target=_kill_the_frozen, args=(busy, is_over), daemon=True).start()
         yield work
+
+
+def _kill_the_frozen(busy: dict[int, int], is_over: threading.Event) -> None:
+    """A frozen process holds a block and uses no processor time, which tells it from a slow one."""
+    looks: deque[set[tuple[int, int, int]]] = deque([set()], _LOOKS + 1)
+    while not is_over.wait(PATIENCE_S / _LOOKS):
+        with contextlib.suppress(OSError):  # one has just died
+            looks.append({(process, block, _ticks(process)) for process, block in busy.copy().items()})
+            for process, block, _ in set.intersection(*looks):
+                events.warning("a worker's process is frozen, and is killed", block=block)
+                os.kill(process, signal.SIGKILL)
+
+
+def _ticks(process: int) -> int:
+    """The processor time that it has used: utime and stime of proc(5)."""
+    return sum(map(int, Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[11:13]))
 
 
 def _serve(job: Work, pipe: Connection) -> NoReturn:

@@ -2,6 +2,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,24 @@ def test_processes_that_die_lose_no_block(cell, samples):
         reports = run(cell, samples, work, 2)
     assert detections(reports) == detections(run(cell, samples, job, 1))
     assert sum("process has died" in event["event"] for event in events) == 2
+
+
+def test_a_frozen_process_is_given_up_and_a_slow_one_is_not(cell, samples, monkeypatch):
+    monkeypatch.setattr("receiver.service.workers.processes.PATIENCE_S", 1.0)
+    job, parent = Job(cell), os.getpid()
+
+    def ailing(block, expected):
+        if block.number == 20 and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGSTOP)
+        until = time.monotonic() + 2 * (block.number == 21)
+        while time.monotonic() < until:
+            pass
+        return job(block, expected)
+
+    with capture_logs() as events, in_processes(cell, ailing, 2) as work:
+        reports = run(cell, samples, work, 2)
+    assert detections(reports) == detections(run(cell, samples, job, 1))
+    assert {event["block"] for event in events if "worker's process" in event["event"]} == {20}
 
 
 def test_a_failure_in_a_process_reaches_the_caller_as_itself(cell, samples):

@@ -66,7 +66,7 @@ class Cell:
         table = dict(preambles) if isinstance(preambles, Mapping) else {"array": preambles}
         table = {key: value if key == "array" else _plain(value) for key, value in table.items()}
         plain = _plain(keys)
-        prach = _validated(Prach, table, "preambles.") if table.get("kind") == "prach" else None
+        prach = _validated(Prach, table, "preambles.") if str(table.get("kind")).lower() == "prach" else None
         sent = {"cyclic": True, "repetitions": prach.repetitions} if prach else table
         cycle = _validated(Cycle, {key: sent[key] for key in Cycle.model_fields if key in sent}, "preambles.")
         implied = _merged({"radio": _CYCLIC_RADIO} if cycle.cyclic else {}, prach.implied(plain) if prach else {})

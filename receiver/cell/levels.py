@@ -15,6 +15,8 @@ from receiver.errors import UserError
 # The headings of the two columns, each from the clearest to the vaguest.
 _LEVEL = (r"^(mean|median)?\W*_?snr", r"snr", r"level|db\b")
 _DEVICE = (r"^dev(ice)?[\W_]*(id|no|number|index)?$", r"^(id|index|n|number)$")
+_OTHER = r"delay|distance|freq|count|detections|time|name"  # headings that cannot be of a level
+_ADD_LEVELS = "give each device's level in a column named snr_db"
 
 
 class _Row(NamedTuple):
@@ -57,10 +59,14 @@ def _levels(rows: list[_Row]) -> list[float]:
     heading, rows = rows[first - 1].fields if first else [], rows[first:]
     width = max((len(row.fields) for row in rows), default=1)
     level, device = _column(heading, _LEVEL), _column(heading, _DEVICE)
+    if width > 1 and level is None and len(heading) > 1 and re.search(_OTHER, heading[1].lower()):
+        raise UserError(f"the column {heading[1]!r:.40} is no SNR in dB: {_ADD_LEVELS}")
     if width > 1 and (level is None or len(heading) == 1):
         _refuse_unclear_columns(rows, width, len(heading))
         level, device = 1, 0
     levels = [_field(row, level if level and width > 1 else 0) for row in rows]
+    if width == 1 and heading and level != 0 and _are_device_numbers(levels, is_headed_so=device == 0):
+        raise UserError(f"the column {heading[0]!r:.40} holds device numbers, and no levels: {_ADD_LEVELS}")
     if device is None or width == 1:
         return levels
     by_device: dict[float, float] = {}
@@ -71,6 +77,12 @@ def _levels(rows: list[_Row]) -> list[float]:
             )
         by_device[number] = value
     return [by_device[number] for number in range(len(rows))]
+
+
+def _are_device_numbers(values: list[float], is_headed_so: bool) -> bool:
+    if is_headed_so:
+        return all(value >= 0 and value.is_integer() for value in values)
+    return len(values) > 2 and any(sorted(values) == list(range(first, first + len(values))) for first in (0, 1))
 
 
 def _refuse_unclear_columns(rows: list[_Row], width: int, headings: int) -> None:

@@ -1,11 +1,13 @@
 """The tables of a cell file."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
 from receiver.cell.preambles import Kind
 
+Choice = TypeVar("Choice")
 Positive = Annotated[float, Field(gt=0)]
 
 METHODS = ("fast-bcd", "bcd", "cde", "bayes")
@@ -22,10 +24,25 @@ MAX_DENSE_ROWS = 4096  # and in one for which something is (rows, rows)
 MAX_NUMBERS = 10**8  # in any one array that a cell needs
 
 
+def spelled(value: Choice, choices: Iterable[Any]) -> Choice:
+    """The choice that this is in another case, or else itself."""
+    folded = value.strip().lower() if isinstance(value, str) else None
+    return next((each for each in choices if isinstance(each, str) and each.lower() == folded), value)
+
+
 class Table(BaseModel):
     """Strict, so that a mistyped key or a quoted number is an error and not a default."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_any_case(cls, keys: object) -> object:
+        """A choice such as `kind = "QPSK"` gets its own spelling, from which seeded preambles are derived."""
+        if not isinstance(keys, dict):
+            return keys
+        choices = {key: get_args(field.annotation) for key, field in cls.model_fields.items()}
+        return {key: spelled(value, choices.get(key, ())) for key, value in keys.items()}
 
 
 class Cycle(Table):
@@ -67,7 +84,11 @@ def method_names() -> list[str]:
 
 def _registered(name: str) -> str:
     """A cell file takes only names, so that it never causes a path to be run."""
-    if name not in METHODS and name not in (names := method_names()):
+    if (
+        name not in METHODS
+        and name not in (names := method_names())
+        and (name := spelled(name, names)) not in names
+    ):
         raise ValueError(f"detector.method = {name!r:.40}: choose from {', '.join(names)}")
     return name
 

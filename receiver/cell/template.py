@@ -108,6 +108,7 @@ def cell_text(
     preset: str | None = None,
 ) -> str:
     """The text of a cell file."""
+    kind, preset = kind.lower(), preset and preset.lower()
     if preset and preset not in PRESETS:
         raise UserError(f"there is no preset {preset!r}: choose from {', '.join(PRESETS)}")
     if kind not in get_args(Kind):

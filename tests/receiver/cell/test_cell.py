@@ -131,6 +131,39 @@ def test_levels_as_a_spreadsheet_saves_them(tmp_path, saved):
     assert load(tmp_path, cell_text(devices=3).replace("# levels", "levels")).levels_db.tolist() == [1.5, -2, 3]
 
 
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "device\n0\n1\n2\n",
+        "Device ID;\r\n7;\r\n3;\r\n12;\r\n",
+        "device,snr_db\n0\n1\n2\n",
+        "snr_db,device\n,0\n,1\n,2\n",
+        "Roof survey\n\nsensor\n1\n2\n3\n",
+        "device,delay\n0,1.5\n1,0.5\n2,3\n",
+    ],
+)
+def test_a_file_with_no_levels_is_not_read_as_levels(tmp_path, saved):
+    (tmp_path / "levels.txt").write_bytes(saved.encode())
+    with pytest.raises(ValueError, match=r"levels\.txt, (the column .* named snr_db|line 2)"):
+        load(tmp_path, cell_text(devices=3).replace("# levels", "levels"))
+
+
+@pytest.mark.parametrize("text", ["0\n1\n2", "snr_db\n0\n1\n2", "Device level\n0\n1\n2"])
+def test_levels_may_still_count_up(tmp_path, text):
+    (tmp_path / "levels.txt").write_text(text)
+    assert load(tmp_path, cell_text(devices=3).replace("# levels", "levels")).levels_db.tolist() == [0, 1, 2]
+
+
+def test_a_choice_means_the_same_in_any_case(cell):
+    def chosen(spell):
+        changes = {"preambles": {"kind": spell("qpsk")}, "detector": {"method": spell("bcd")}}
+        return cell.replace(**changes, grant={"code": spell("hash")})
+
+    assert chosen(str.upper).settings == chosen(str.title).settings == chosen(str).settings
+    assert chosen(str.upper).fingerprint == chosen(str).fingerprint
+    assert cell_text(kind="QPSK", preset="SDR") == cell_text(kind="qpsk", preset="sdr")
+
+
 def test_a_new_rule_replaces_the_old(cell):
     changed = cell.replace(detector={"threshold": 0.1}).replace(detector={"false_alarm": 0.01})
     assert (changed.detector.threshold, changed.detector.false_alarm) == (None, 0.01)

@@ -98,7 +98,10 @@ class SoapySource(RadioSource):
         soapy = self._soapy
         with driver_errors():
             got = self._device.readStream(self._stream, list(self.buffer), self.buffer.shape[1], timeoutUs=100_000)
-            is_late = got.ret == soapy.SOAPY_SDR_TIME_ERROR
+            # SoapyUHD says STREAM_ERROR of a late start, and of a broken chain. A new start mends both.
+            is_late = got.ret == soapy.SOAPY_SDR_TIME_ERROR or (
+                got.ret == soapy.SOAPY_SDR_STREAM_ERROR and self._starts_timed
+            )
             if is_late or (got.ret <= 0 and self._starts_timed and self.is_start_overdue):
                 self.start_failed(for_good=not is_late)
                 self._device.deactivateStream(self._stream)

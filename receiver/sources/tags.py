@@ -16,6 +16,10 @@ from receiver.sources.pmt import Tag
 from receiver.sources.pps import TIME_OF_DAY_S
 from receiver.sources.timeline import Timeline, check_rate
 
+UNCHECKED_RATE = (
+    "rx_time is turned into samples by rx_rate alone, which is stale if the flowgraph resamples, and blocks are"
+    " then off their grid"
+)
 _WIDEST_SKEW_S = 0.25  # antennas whose times differ by more have unrelated clocks, and did not merely start apart
 
 events = structlog.get_logger()
@@ -75,9 +79,12 @@ class TaggedTime:
             )
         elapsed = position / Fraction(rate)
         before, self._zeros = self._zeros, self._each_antennas([(radio, time - elapsed) for radio, time in times])
-        if not before or any(abs(new - old) * rate > 0.5 for new, old in zip(self._zeros, before, strict=True)):
+        has_moved = any(abs(new - old) * rate > 0.5 for new, old in zip(self._zeros, before, strict=False))
+        if has_moved or not before:
             self._correction = None  # what it holds does not join on to what follows
         self._stamp = position, elapsed + self._bring_in_step(Fraction(rate))
+        if not self._cell.sample_rate and (has_moved or self._correction or self._timeline.is_on_clock):
+            self.say(f"{UNCHECKED_RATE}: set radio.sample_rate in the cell file", rx_rate=rate)
         self._rounding = item_samples // 2 if position else 0
 
     def _each_antennas(self, zeros: list[tuple[Any, Fraction]]) -> list[Fraction]:

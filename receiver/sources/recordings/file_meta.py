@@ -15,6 +15,7 @@ from receiver.sources.recordings import dates, headers
 from receiver.sources.recordings.hints import Hints
 from receiver.sources.recordings.interleaved import Capture, Interleaved, file_data
 from receiver.sources.recordings.raw import datatype_named
+from receiver.sources.tags import UNCHECKED_RATE
 from receiver.sources.timeline import Stamp
 from receiver.wire import datatypes
 from receiver.wire.envelope import MalformedError
@@ -61,6 +62,8 @@ def track(path: Path, cell: Cell, hints: Hints) -> Interleaved:
         position += segment.data_bytes // segment.item_bytes
     stamps = list(_stamps(segments, captures))
     placed = dates.place(captures, stamps, rate, are_dates=stamps[0].seconds > TIME_OF_DAY_S)
+    if placed[-1].start > placed[-1].position and not (cell.sample_rate or hints.sample_rate):
+        events.warning(f"{UNCHECKED_RATE}: set radio.sample_rate, or pass --sample-rate", rx_rate=rate)
     found = Interleaved(file_data(path), datatype, antennas, placed, trailing_bytes, rate)
     found.start_s, found.on_doubt = stamps[0].seconds, "warn" if hints.datatype else "refuse"
     return found

@@ -17,6 +17,7 @@ class Segment(NamedTuple):
     offset: int  # of the first antenna's first sample, in bytes
     length: int  # samples of each antenna
     start: int = 0  # in the stream
+    is_valid: bool = True  # or its samples are given as NaN, so that its blocks are reported as lost
 
 
 @dataclass
@@ -57,4 +58,5 @@ class Sequential(Track):
                         columns.append(datatypes.decode(file.read(count * size), self.datatype, 1))
                     self.share_read = (number + (first + count) / frame.length) / len(self.frames)
                     start = frame.start + first
-                    yield Piece(start, np.hstack(columns), date_after(self.time_ns, start, self.sample_rate))
+                    samples = np.hstack(columns) if frame.is_valid else np.hstack(columns) * np.nan
+                    yield Piece(start, samples, date_after(self.time_ns, start, self.sample_rate))

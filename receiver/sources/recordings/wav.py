@@ -6,7 +6,7 @@ let it wrap at 4 GiB.
 
 import re
 import struct
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import IO
 
@@ -26,6 +26,8 @@ _DATATYPES = {
     (_FLOAT, 32): "cf32_le",
     (_FLOAT, 64): "cf64_le",
 }
+_SDRANGEL_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d\d_\d\d_\d\d")
+_ZONE_STEP = timedelta(minutes=15)  # every time zone is a multiple of this from UTC
 
 events = structlog.get_logger()
 
@@ -42,9 +44,12 @@ def track(path: Path, cell: Cell, hints: Hints) -> Interleaved:
         trailing_bytes = _trailing_bytes(file, start + stated, path)
     if len(layout := chunks.get(b"fmt ", b"")) < 16 or b"data" not in chunks:
         raise UserError(f"the WAV header of {path} is damaged or cut short: it lacks the format or the data")
-    code, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", layout)
+    code, channels, rate, _, row_bytes, bits = struct.unpack_from("<HHIIHH", layout)
     if code == _EXTENSIBLE:
         code = int.from_bytes(layout[24:26], "little")
+    if code == _PCM and bits not in (8, 16, 32) and channels and row_bytes % channels == 0:
+        held = 8 * row_bytes // channels  # a sample fills the top of whole bytes: 12 bits of 16, or 24 of 32
+        bits = held if bits < held <= 32 else bits
     if (code, bits) not in _DATATYPES:
         raise UserError(f"the WAV header of {path} says format {code} at {bits} bits: save it as PCM or floats")
     if channels % 2 or not channels:
@@ -53,7 +58,7 @@ def track(path: Path, cell: Cell, hints: Hints) -> Interleaved:
         data,
         _DATATYPES[code, bits],
         channels // 2,
-        [Capture(header_bytes=start, time_ns=_start_ns(chunks.get(b"auxi", b"")))],
+        [Capture(header_bytes=start, time_ns=_start_ns(chunks.get(b"auxi", b""), rate, path))],
         trailing_bytes,
         hints.rate(rate, cell, f"{path}'s", rounding=1),
     )
@@ -85,11 +90,29 @@ def _trailing_bytes(file: IO[bytes], stated_end: int, path: Path) -> int:
     return 0
 
 
-def _start_ns(auxi: bytes) -> int | None:
+def _start_ns(auxi: bytes, rate: int, path: Path) -> int | None:
     """The `auxi` chunk begins with the start time, as a Windows SYSTEMTIME."""
     try:
         year, month, _, day, hour, minute, second, millisecond = struct.unpack_from("<8H", auxi)
         date = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
-    except (struct.error, ValueError):
+        # SDRangel leaves the stop time empty, and gives the sample rate for the converter's.
+        if not any(auxi[16:32]) and auxi[36:40] == rate.to_bytes(4, "little"):
+            date = _from_local(date, path)
+    except (struct.error, ValueError, OverflowError, OSError):
         return None
     return (int(date.timestamp()) * 1000 + int(millisecond)) * 10**6
+
+
+def _from_local(date: datetime, path: Path) -> datetime:
+    """SDRangel writes local time in the header and UTC in the file's name, so the two tell its zone."""
+    if named := _SDRANGEL_NAME.search(path.name):
+        ahead = date - datetime.strptime(f"{named[0]}Z", "%Y-%m-%dT%H_%M_%S%z")
+        if abs(ahead) < timedelta(days=1):
+            return date - round(ahead / _ZONE_STEP) * _ZONE_STEP
+    date = date.replace(tzinfo=None).astimezone()
+    events.warning(
+        "SDRangel's date is local, and is taken to be in this machine's zone: set TZ if it was another",
+        file=str(path),
+        zone=date.tzname(),
+    )
+    return date

@@ -4,6 +4,7 @@ import gzip
 import json
 import struct
 import subprocess
+import time
 import zlib
 from pathlib import Path
 
@@ -41,9 +42,11 @@ def riff(name, body):
     return struct.pack("<4sI", name, len(body)) + body + b"\0" * (len(body) % 2)
 
 
-def wav(data, size=None, bits=16, kind=b"RIFF", before=b"", after=b"", extensible=False):
+def wav(data, size=None, bits=16, kind=b"RIFF", before=b"", after=b"", extensible=False, held=None):
     """Of one antenna."""
-    layout = struct.pack("<HHIIHH", 0xFFFE if extensible else 1, 2, 1000, 250 * bits, bits // 4, bits)
+    layout = struct.pack(
+        "<HHIIHH", 0xFFFE if extensible else 1, 2, 1000, 250 * (held or bits), (held or bits) // 4, bits
+    )
     layout += struct.pack("<HHIH14x", 22, bits, 3, 1) * extensible
     head = kind + b"\xff\xff\xff\xffWAVE" + before + riff(b"fmt ", layout)
     return head + struct.pack("<4sI", b"data", len(data) if size is None else size) + data + after
@@ -70,6 +73,9 @@ HEADED = {
     "a killed recorder": wav(SHORTS, 0),
     "a streaming recorder": wav(SHORTS, 2**32 - 1),
     "24 bits": wav(PACKED, bits=24, extensible=True),
+    "12 bits in 16": wav(SHORTS, bits=12, held=16),
+    "20 bits in 24": wav(PACKED, bits=20, held=24),
+    "24 bits in 32": wav(encode(NOISE[:, :1], "ci32_le"), bits=24, held=32),
     "sdriq": SDRIQ,
 }
 
@@ -85,6 +91,27 @@ def test_a_header_dates_its_samples(opened):
     Path("a.sdriq").write_bytes(SDRIQ)
     Path("a.wav").write_bytes(wav(SHORTS, before=riff(b"auxi", struct.pack("<8H", 2026, 1, 1, 5, 10, 0, 0, 0))))
     assert start_s(opened("a.sdriq", SINGLE)) == start_s(opened("a.wav", SINGLE)) == START_S
+
+
+@pytest.fixture
+def in_delhi(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "IST-5:30")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.mark.parametrize(
+    ("name", "hour", "minute", "warnings"),
+    [("rec_2026-01-05T09_59_59_870.wav", 2, 0, 0), ("renamed.wav", 15, 30, 1)],
+)
+def test_sdrangel_dates_a_wav_file_in_local_time(opened, in_delhi, name, hour, minute, warnings):
+    auxi = struct.pack("<8H16xII124x", 2026, 1, 1, 5, hour, minute, 0, 0, 868_000_000, 1000)
+    Path(name).write_bytes(wav(SHORTS, before=riff(b"auxi", auxi)))
+    with capture_logs() as events:
+        assert start_s(opened(name, SINGLE)) == START_S
+    assert len(events) == warnings
 
 
 def test_a_wrong_rate_in_a_header_is_refused_until_overruled(opened):
@@ -113,24 +140,38 @@ def test_a_header_that_cannot_be_read_is_refused(opened, name, data, cause):
         samples_of(opened(name, SINGLE))
 
 
-def kraken_frame(number, kind=0):
+def kraken_frame(number, kind=0, is_aligned=True):
     head, samples = bytearray(1024), ramp(60 * number, 60 * number + 60)
     struct.pack_into("<II16sII", head, 0, 0x2BF7B95A, kind, b"kraken5", 0, 4)
     struct.pack_into(
-        "<QQQI4xQII", head, 40, 868_000_000, 2_400_000, 1000, 60, START_S * 1000 + 60 * number, 0, number
+        "<QQQI4xQII", head, 40, 868_000_000, 2_400_000, 1000, 60, START_S * 1000 + 60 * (number + 1), 0, number
     )
     struct.pack_into("<I", head, 100, 32)
+    struct.pack_into("<I", head, 236, is_aligned)
     return bytes(head) + samples.T.tobytes()
 
 
-def test_kraken_frames_in_one_file_or_many_with_one_missing(opened):
+@pytest.mark.parametrize("padding", [0, 2**18, 2**19 + 3])
+def test_kraken_frames_in_one_file_or_many_with_one_missing(opened, padding):
     frames = [kraken_frame(0, kind=3), *map(kraken_frame, (0, 1, 3, 4))]  # the first is for calibration
+    frames = [frame + bytes(padding) for frame in frames]
     Path("all.iqf").write_bytes(b"".join(frames))
     for name, frame in zip("cebad", frames, strict=True):
         Path(f"frame_{name}.iqf").write_bytes(frame)
     for name in "all.iqf", "frame_*.iqf":
-        assert whole_blocks(opened(name, TIMED), TIMED) == AROUND_THE_GAP
+        with capture_logs() as events:
+            assert whole_blocks(opened(name, TIMED), TIMED) == AROUND_THE_GAP
+        assert not events
     assert start_s(opened("all.iqf", TIMED)) == START_S
+
+
+@pytest.mark.parametrize(("unaligned", "invalid"), [([0, 3], [0, 3]), (range(5), [])])
+def test_kraken_frames_whose_antennas_are_not_aligned(opened, unaligned, invalid):
+    Path("all.iqf").write_bytes(b"".join(kraken_frame(n, is_aligned=n not in unaligned) for n in range(5)))
+    with capture_logs() as events:
+        samples = samples_of(opened("all.iqf", TIMED))
+    assert np.flatnonzero(np.isnan(samples).reshape(5, -1).any(axis=1)).tolist() == invalid
+    assert [event["frames"] for event in events] == [len(unaligned)]
 
 
 def test_gnu_radios_file_meta_sink_with_a_gap(opened):

@@ -159,12 +159,18 @@ def test_an_unplugged_usrp_is_one_error_and_closes_quietly(start):
         ("start=throws", ["may not be aligned"]),
         ("start=ignored", ["may not be aligned"]),
         ("start=late", []),
+        ("start=late,says=stream", []),
         ("time=still", ["stand still"]),
     ],
 )
 def test_a_driver_with_a_poor_clock_still_gives_every_block(soapy, opened, said, quirk, words):
     assert whole_blocks(opened(f"soapy:driver=quirky,{quirk}", CELL), CELL, 500) == (list(range(10)), [])
     assert has_said(said, *words)
+
+
+def test_a_stream_that_fails_at_every_start_is_still_an_error(soapy, opened):
+    with pytest.raises(UserError, match="stream failed: STREAM_ERROR"):
+        next(chunks_until(opened("soapy:driver=quirky,stream=gone", CELL)))
 
 
 @pytest.mark.parametrize(

@@ -39,9 +39,11 @@ def messages(items, tags=(), step=70):
 
 @pytest.fixture
 def play(sink):
-    def play(messages, settings="", stop=600, join=lambda frames: [b"".join(frames)], check=whole_blocks):
+    def play(
+        messages, settings="", stop=600, join=lambda frames: [b"".join(frames)], check=whole_blocks, cell=CELL
+    ):
         """The whole blocks, the lost ones, and the warnings."""
-        source, send = sink(CELL, settings)
+        source, send = sink(cell, settings)
         for frames in messages:
             send(join(frames))
         with capture_logs() as events:
@@ -88,6 +90,13 @@ def test_behind_a_resampler_an_overflow_is_measured_at_the_cells_rate(play, rate
     kept = np.concatenate([ramp(0, 200), ramp(237, 600)])
     whole, lost, said = play(messages(kept, [rx_time(0, 0), rx_rate(rate), rx_time(200, 237)]), settings)
     assert (len(whole), lost, ["decimate" in each for each in said]) == (11, [4], [True] * warnings)
+
+
+@pytest.mark.parametrize(("tick", "warnings"), [(237, 1), (200, 0)])
+def test_a_gap_that_only_rx_rate_can_measure_is_told(play, tick, warnings):
+    kept = np.concatenate([ramp(0, 200), ramp(tick, 600)])
+    *_, said = play(messages(kept, [rx_time(0, 0), rx_rate(1e6), rx_time(200, tick)]), cell=ramp_cell())
+    assert ["set radio.sample_rate" in each for each in said] == [True] * warnings
 
 
 @pytest.mark.parametrize("starts", [(0, 0, 2, 2), (120, 0, 7, 3)])

@@ -65,7 +65,7 @@ def _levels(rows: list[_Row]) -> list[float]:
         _refuse_unclear_columns(rows, width, len(heading))
         level, device = 1, 0
     levels = [_field(row, level if level and width > 1 else 0) for row in rows]
-    if width == 1 and heading and level != 0 and _are_device_numbers(levels, is_headed_so=device == 0):
+    if width == 1 and heading and level != 0 and _are_device_numbers(levels, device == 0 and level is None):
         raise UserError(f"the column {heading[0]!r:.40} holds device numbers, and no levels: {_ADD_LEVELS}")
     if device is None or width == 1:
         return levels

@@ -1,13 +1,12 @@
 """The tables of a cell file."""
 
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
 from receiver.cell.preambles import Kind
 
-Choice = TypeVar("Choice")
 Positive = Annotated[float, Field(gt=0)]
 
 METHODS = ("fast-bcd", "bcd", "cde", "bayes")
@@ -24,7 +23,7 @@ MAX_DENSE_ROWS = 4096  # and in one for which something is (rows, rows)
 MAX_NUMBERS = 10**8  # in any one array that a cell needs
 
 
-def spelled(value: Choice, choices: Iterable[Any]) -> Choice:
+def _spelled(value: Any, choices: Iterable[Any]) -> Any:
     """The choice that this is in another case, or else itself."""
     folded = value.strip().lower() if isinstance(value, str) else None
     return next((each for each in choices if isinstance(each, str) and each.lower() == folded), value)
@@ -42,7 +41,7 @@ class Table(BaseModel):
         if not isinstance(keys, dict):
             return keys
         choices = {key: get_args(field.annotation) for key, field in cls.model_fields.items()}
-        return {key: spelled(value, choices.get(key, ())) for key, value in keys.items()}
+        return {key: _spelled(value, choices.get(key, ())) for key, value in keys.items()}
 
 
 class Cycle(Table):
@@ -84,11 +83,7 @@ def method_names() -> list[str]:
 
 def _registered(name: str) -> str:
     """A cell file takes only names, so that it never causes a path to be run."""
-    if (
-        name not in METHODS
-        and name not in (names := method_names())
-        and (name := spelled(name, names)) not in names
-    ):
+    if (name := str(_spelled(name, METHODS))) not in METHODS and name not in (names := method_names()):
         raise ValueError(f"detector.method = {name!r:.40}: choose from {', '.join(names)}")
     return name
 

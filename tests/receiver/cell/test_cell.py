@@ -148,10 +148,11 @@ def test_a_file_with_no_levels_is_not_read_as_levels(tmp_path, saved):
         load(tmp_path, cell_text(devices=3).replace("# levels", "levels"))
 
 
-@pytest.mark.parametrize("text", ["0\n1\n2", "snr_db\n0\n1\n2", "Device level\n0\n1\n2"])
-def test_levels_may_still_count_up(tmp_path, text):
+@pytest.mark.parametrize("text", ["0\n1\n2", "snr_db\n0\n1\n2", "Device SNR\n10\n5\n3"])
+def test_levels_may_still_be_whole_numbers(tmp_path, text):
     (tmp_path / "levels.txt").write_text(text)
-    assert load(tmp_path, cell_text(devices=3).replace("# levels", "levels")).levels_db.tolist() == [0, 1, 2]
+    cell = load(tmp_path, cell_text(devices=3).replace("# levels", "levels"))
+    assert cell.levels_db.tolist() == [float(each) for each in text.split()[-3:]]
 
 
 def test_a_choice_means_the_same_in_any_case(cell):

@@ -1,26 +1,23 @@
 """Reading logs: whole, or as they grow."""
 
-import gzip
 import io
-import json
 import os
 import re
-import stat
 import threading
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import structlog
 
 from receiver.errors import UserError
+from receiver.log.place import Found, Mark, Place, after_rotated, digest, find
+from receiver.log.text import MAX_LINE, next_line, opened
 from receiver.wire import report
-from receiver.wire.envelope import MAX_MAP_BYTES, MalformedError
+from receiver.wire.envelope import MalformedError
 from receiver.wire.report import Report
 
-_MAX_LINE = 2 * MAX_MAP_BYTES
 _PATIENCE_S = 0.2
+_HEAD_BYTES = 256  # of a file's start: they hold its first report's stream, block and time
 
 events = structlog.get_logger()
 
@@ -30,6 +27,7 @@ class LogReader:
 
     def __init__(self) -> None:
         self.unreadable, self._has_reports, self._has_zeros = 0, False, False
+        self.place = Place()  # of `follow`: it passes a report only once the next is asked for
 
     def refuse_if_no_log(self, path: Path) -> None:
         """If there have been lines so far, and none of them was a report."""
@@ -38,82 +36,86 @@ class LogReader:
 
     def read(self, path: Path) -> Iterator[Report]:
         """The log may be gzipped, or in UTF-16 as a Windows shell saves it."""
-        with _opened(path) as text:
-            for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
-                yield from self._parse(line, path, number)
+        with opened(path) as text:
+            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
+                yield from self._parse(line, path, line=number)
 
-    def follow(self, path: Path, stop: threading.Event) -> Iterator[Report | None]:
-        """The reports that are there, then None, then each new one, through rotations."""
+    def follow(self, path: Path, stop: threading.Event, place: Place | None = None) -> Iterator[Report | None]:
+        """The reports that are there, then None, then each new one, through rotations.
+
+        Without a place to go on from, the files that are already rotated are left out.
+        """
+        self.place = place or after_rotated(path)
         while not stop.is_set():
-            with _opened(path) as text:
-                yield from self._follow_file(text, path, stop)
+            with find(path, self.place) as found:
+                yield from self._follow_file(found, path, stop)
 
-    def _follow_file(self, text: io.TextIOWrapper, path: Path, stop: threading.Event) -> Iterator[Report | None]:
-        """Until another file has its name."""
-        number = 0
+    def _follow_file(self, found: Found, path: Path, stop: threading.Event) -> Iterator[Report | None]:
+        """Until it is written anew, or another file has the log's name."""
+        text, head = found.text, b""
+        before = self.place.before if found.is_adrift or not found.is_new_file else self.place.last
+        is_at_seam = found.is_new_file
         while not stop.is_set():
             is_replaced = _is_replaced(path, text)  # asked first, so that its last lines are still read
-            while not stop.is_set() and (line := _next_line(text)):
-                yield from self._parse(line, path, number := number + 1)
+            while not stop.is_set():
+                if (now := _head(text, head)) is None:
+                    return
+                head = now
+                offset, due = text.tell(), self.place.due
+                if not (line := next_line(text)):
+                    break
+                for each in self._parse(line, found.name, offset=offset):
+                    if is_at_seam and due:
+                        _warn_of_gap(due, each, found)
+                    is_at_seam = False
+                    yield each
+                    due = digest(each["stream"]), each["block"] + each["count"]
+                self.place = Place(Mark(offset, digest(line)), before, due)
             if is_replaced:
                 return
             yield None
             stop.wait(_PATIENCE_S)
 
-    def _parse(self, line: str, path: Path, number: int) -> Iterator[Report]:
+    def _parse(self, text: str, path: Path, **where: int) -> Iterator[Report]:
         """A power cut leaves zeros where reports were, and the next report follows them on the same line."""
-        if "\0" in line and not self._has_zeros:
+        if "\0" in text and not self._has_zeros:
             self._has_zeros = True
             events.warning(
-                "skipped zero bytes, which a power cut leaves in place of reports", file=str(path), line=number
+                "skipped zero bytes, which a power cut leaves in place of reports", file=str(path), **where
             )
-        for part in filter(str.strip, re.split("\0+", line) if "\0" in line else [line]):
+        for part in filter(str.strip, re.split("\0+", text) if "\0" in text else [text]):
             try:
                 parsed, self._has_reports = report.of_line(part), True
                 yield parsed
             except MalformedError as error:
                 self.unreadable += 1
                 if self.unreadable.bit_count() == 1:
-                    events.warning(
-                        "skipped a line that is no report", file=str(path), line=number, cause=str(error)
-                    )
+                    events.warning("skipped a line that is no report", file=str(path), **where, cause=str(error))
 
 
-def _next_line(text: io.TextIOWrapper) -> str:
-    """Nothing while the last line is cut short: it may yet be finished, or be set aside."""
-    start, line = text.tell(), text.readline(_MAX_LINE)
-    if not line.endswith("\n") and 0 < len(line) < _MAX_LINE:
-        try:
-            report.of_line(line.rpartition("\0")[2])
-        except MalformedError:
-            text.seek(start)
-            return ""
-    return line
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[io.TextIOWrapper]:
-    """A failure to open it, or to read it later, is the user's."""
-    try:
-        with path.open("rb") as file:
-            data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-            yield io.TextIOWrapper(data, _encoding(data.peek(8)[:8]), errors="replace")
-    except (OSError, EOFError, zlib.error) as error:
-        raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-
-
-def _encoding(start: bytes) -> str:
-    """Zeros that a power cut has left must not be taken for UTF-16 or UTF-32."""
-    is_wide = (
-        start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")) or start.replace(b"\0", b"")[:2] == b'{"'
-    )
-    return json.detect_encoding(start[:4]) if is_wide and b'{"' not in start else "utf-8-sig"
+def _warn_of_gap(due: tuple[str, int], first: Report, found: Found) -> None:
+    """Block numbers tell what is missing between two files, but only within one stream."""
+    where = {"resumed_at": first.get("time"), "file": str(found.name)}
+    stream, block = due
+    if stream == digest(first["stream"]) and block <= first["block"]:
+        if missing := first["block"] - block:
+            events.error("reports were rotated away unread: raise --log-keep", blocks=missing, **where)
+    elif found.is_adrift:
+        events.warning("the last report read is gone: later ones may have been rotated away", **where)
 
 
 def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:
     try:
-        now = path.stat()
-        is_cut = stat.S_ISREG(now.st_mode) and now.st_size < os.lseek(text.fileno(), 0, os.SEEK_CUR)
-        return is_cut or not os.path.samestat(now, os.fstat(text.fileno()))
+        return not os.path.samestat(path.stat(), os.fstat(text.fileno()))
     except FileNotFoundError:  # in the middle of a rotation
         return False
+
+
+def _head(text: io.TextIOWrapper, earlier: bytes) -> bytes | None:
+    """The file's first bytes, or None if it has been cut or written anew since they were `earlier`."""
+    descriptor = text.fileno()
+    position = os.lseek(descriptor, 0, os.SEEK_CUR)
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    head = os.read(descriptor, _HEAD_BYTES)
+    os.lseek(descriptor, position, os.SEEK_SET)
+    return head if head.startswith(earlier) and position <= os.fstat(descriptor).st_size else None

@@ -46,7 +46,7 @@ class ReportLog:
     def _open(self) -> None:
         file = self._path.open("ab", buffering=0)
         is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)  # and not a pipe or a device
-        if is_file and not _lock(file.fileno()):
+        if is_file and not lock(file.fileno()):
             file.close()
             raise BlockingIOError
         self._file, self._is_file, self._may_be_torn = file, is_file, is_file
@@ -120,7 +120,7 @@ def _refuse_other_files(path: Path) -> None:
                 raise UserError(f"--log would append to {path}, which is no log in plain text: choose another name")
 
 
-def _lock(descriptor: int) -> bool:
+def lock(descriptor: int) -> bool:
     """False if another process has the file. Some file systems have no locks."""
     if sys.platform != "win32":
         import fcntl

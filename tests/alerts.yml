@@ -16,6 +16,13 @@ tests:
       - {series: 'covrx_false_alarm_ceiling{instance="sound"}', values: 0.001x150}
       - {series: 'covrx_false_alarm_rate_low{instance="sound"}', values: 0.0011x140 0.002x4 0.0011x5}
       - {series: 'covrx_trouble{instance="sound", kind="deaf", antenna=""}', values: _x146 1x3}
+      # In a quiet cell most packets that fail are false alarms.
+      - {series: 'covrx_devices{instance="sound"}', values: 200x150}
+      - {series: 'covrx_packets_total{instance="sound", status="delivered"}', values: 0+100x150}
+      - {series: 'covrx_packets_total{instance="sound", status="failed"}', values: 0+300x150}
+      - {series: 'covrx_devices{instance="ill"}', values: 200x150}
+      - {series: 'covrx_packets_total{instance="ill", status="delivered"}', values: 0+10000x150}
+      - {series: 'covrx_packets_total{instance="ill", status="failed"}', values: 0+3000x150}
       - {series: 'covrx_false_alarm_ceiling{instance="ill"}', values: 0.001x150}
       - {series: 'covrx_false_alarm_rate_low{instance="ill"}', values: 0.002x150}
       - {series: 'covrx_trouble{instance="ill", kind="deaf", antenna=""}', values: 1x150}
@@ -34,4 +41,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 148m
         exp_samples:
-          - {labels: '{instance="ill"}', value: 11}
+          - {labels: '{instance="ill"}', value: 12}

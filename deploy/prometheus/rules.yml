@@ -19,6 +19,15 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "Over 1% of blocks are lost"}
+      - alert: CovrxLosingPackets
+        # A false alarm is a failed packet too, so twice as many as the ceiling allows are taken off.
+        expr: >
+          sum without (status) (rate(covrx_packets_total{status="failed"}[15m]))
+          - 2 * covrx_false_alarm_ceiling * covrx_devices * sum without (status) (rate(covrx_blocks_total{status="ok"}[15m]))
+          > 0.1 * sum without (status) (rate(covrx_packets_total[15m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Over 10% of the detected devices' packets fail"}
       - alert: CovrxLogFailing
         expr: increase(covrx_log_failures_total[5m]) > 0
         labels: {severity: critical}

@@ -40,7 +40,13 @@ class History:
         entry = {key: report.get(key) for key in _KEYS}
         if report["status"] == "ok":
             entry["detections"] = [
-                [each["device"], each["delay"], each.get("snr_db")] for each in report["detections"]
+                [
+                    each["device"],
+                    each["delay"],
+                    each.get("snr_db"),
+                    *([each["payload"]] if "payload" in each else []),
+                ]
+                for each in report["detections"]
             ]
             entry["interference"] = list(strongest_interference(report).items())
             if decoys := report.get("decoys"):

@@ -12,11 +12,12 @@ from typing import Any
 
 from receiver.errors import UserError
 from receiver.log.reader import LogReader
-from receiver.monitor.tally import DEVICE_COLUMNS, Tally
+from receiver.monitor.tally import Tally
 from receiver.wire.report import parse_time
 
 _OF_REPORT = ("time", "stream", "block")
-_OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability", "delay_us")
+_OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability", "delay_us", "payload")
+_HEX_COLUMNS = ("payload", "last_payload")
 _FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
@@ -66,7 +67,7 @@ def summarise(logs: Sequence[Path], wanted: Filter, table: Path | None, detectio
                     write({**each, **{key: report.get(key) for key in _OF_REPORT}})
     reader.refuse_if_no_log(logs[0])
     devices = tally.devices(wanted.devices)
-    with _csv(table, DEVICE_COLUMNS) as write:
+    with _csv(table, tally.columns) as write:
         for row in devices:
             write(row)
     return tally.totals() | {"unreadable_lines": reader.unreadable, "devices": devices}
@@ -96,20 +97,22 @@ def _csv(path: Path | None, columns: Sequence[str]) -> Iterator[Callable[[Mappin
         ) as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(columns)
-            yield lambda row: writer.writerow(_as_data(row.get(column)) for column in columns)
+            yield lambda row: writer.writerow(_as_data(row.get(column), column) for column in columns)
     except BrokenPipeError:
         raise
     except OSError as error:
         raise UserError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _as_data(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula.
+def _as_data(value: object, column: str) -> object:
+    """A spreadsheet would run text that starts like a formula, and take the hex 0001 or 1e10 for a number.
 
     Some start a new cell at a semicolon or a tab, or a new row at a line's end, even inside quotes.
     """
     if value is None or isinstance(value, int | float):
         return value
+    if column in _HEX_COLUMNS:
+        return f"'{value}"
     return _FORMULA.sub(r"\1'", str(value).replace("\r", "\\r"))
 
 
@@ -123,6 +126,9 @@ def _figures(percentiles: Mapping[str, float | None]) -> str:
 
 def _of_the_air(summary: Mapping[str, Any]) -> Iterator[str]:
     """Only the lines for which the logs hold something."""
+    if packets := summary["packets"]:
+        delivered = summary["delivered"]
+        yield f"Packets      {delivered:,} of {packets:,} delivered, {delivered / packets:.2%}"
     if (decoys := summary["decoys"])["tried"]:
         text = "False alarms {rate:.1e} (95%: {low:.1e} to {high:.1e}), {declared:,} of {tried:,} decoys"
         yield text.format_map(decoys)
@@ -156,12 +162,19 @@ def as_text(summary: Mapping[str, Any], is_of_some_devices: bool = False) -> str
         "Latency, ms  " + (_figures(summary["latency_ms"]) or "none"),
     ]
     rows = [["device", "detections", "share", "delay", "range", "SNR, dB", "range", "last seen"]]
+    rows[0] += ["delivered", "rate"] * bool(summary["packets"])
     for row in summary["devices"]:
         cells = [str(row["device"]), f"{row['detections']:,}", f"{row['share'] or 0:.1%}"]
         for name, style in ("delay", ".2f"), ("snr_db", ".1f"):
             mean, low, high = (row[f"{name}_{figure}"] for figure in ("mean", "min", "max"))
             cells += ["", ""] if mean is None else [f"{mean:{style}}", f"{low:{style}} to {high:{style}}"]
-        rows.append([*cells, (row["last"] or "")[:19]])
+        cells.append((row["last"] or "")[:19])
+        if summary["packets"]:
+            cells += [
+                f"{row['delivered']:,}",
+                "" if row["delivery_rate"] is None else f"{row['delivery_rate']:.1%}",
+            ]
+        rows.append(cells)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
     return "\n".join([*lines, "", *table] if summary["devices"] else lines)

@@ -23,6 +23,7 @@ DEVICE_COLUMNS = (
     "first",
     "last",
 )
+PACKET_COLUMNS = ("delivered", "delivery_rate", "last_payload")  # only where the logs have packets
 
 
 @dataclass
@@ -60,10 +61,29 @@ class _Times:
 
 
 @dataclass
+class _Packets:
+    tried: int = 0
+    delivered: int = 0
+    last: str | None = None  # the latest payload
+    last_time: datetime | None = None
+
+    def add(self, payload: str | None, time: datetime | None) -> None:
+        self.tried += 1
+        if payload:
+            self.delivered += 1
+            if not (time and self.last_time and time < self.last_time):  # logs come in any order
+                self.last, self.last_time = payload, time
+
+    def figures(self) -> tuple[int, float | None, str | None]:
+        return self.delivered, round(self.delivered / self.tried, 6) if self.tried else None, self.last
+
+
+@dataclass
 class _Device:
     delay: _Span = field(default_factory=_Span)
     snr_db: _Span = field(default_factory=_Span)
     times: _Times = field(default_factory=_Times)
+    packets: _Packets = field(default_factory=_Packets)
 
 
 def _percentiles(counts: Counter[float]) -> dict[str, float | None]:
@@ -109,6 +129,13 @@ class Tally:
             device.times.add(time)
             if "snr_db" in detection:
                 device.snr_db.add(detection["snr_db"])
+            if "payload" in detection:
+                device.packets.add(detection["payload"], time)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        has_packets = any(device.packets.tried for device in self._devices.values())
+        return DEVICE_COLUMNS + PACKET_COLUMNS * has_packets
 
     def totals(self) -> dict[str, Any]:
         first, last = self._times.figures()
@@ -125,6 +152,8 @@ class Tally:
             "first": first,
             "last": last,
             "detections": sum(device.delay.count for device in self._devices.values()),
+            "packets": sum(device.packets.tried for device in self._devices.values()),
+            "delivered": sum(device.packets.delivered for device in self._devices.values()),
             "latency_ms": _percentiles(self._latencies_ms),
             "sensitivity_db": _percentiles(self._sensitivities_db),
             "decoys": Rate.of_pairs(self._decoys).as_object(),
@@ -136,10 +165,11 @@ class Tally:
 
     def devices(self, also: set[int]) -> list[dict[str, Any]]:
         """A row for each that was detected, or is among `also`. Its share is of the detected blocks."""
-        rows = []
+        rows, columns = [], self.columns
         for number in sorted(self._devices.keys() | also):
             device = self._devices.get(number, _Device())
             share = round(device.delay.count / self._blocks["ok"], 6) if self._blocks["ok"] else None
             figures = *device.delay.figures(), *device.snr_db.figures(), *device.times.figures()
-            rows.append(dict(zip(DEVICE_COLUMNS, (number, device.delay.count, share, *figures), strict=True)))
+            row = number, device.delay.count, share, *figures, *device.packets.figures()
+            rows.append(dict(zip(columns, row[: len(columns)], strict=True)))
         return rows

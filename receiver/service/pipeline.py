@@ -42,6 +42,7 @@ class Vitals(NamedTuple):
     lock: Lock | None  # None where the grid is fixed
     ceiling: float | None  # on false alarms; None under the paper's rule
     shift: float | None  # of the last block's threshold, in natural logs; None unless decoys steer it
+    devices: int  # that the cell has
 
 
 class Pipeline:
@@ -80,7 +81,15 @@ class Pipeline:
         obstacle = self._stall.reason if is_heard else self._source_obstacle()
         ceiling = self._cell.detector.promised_rate
         return Vitals(
-            silent_s, obstacle, depth, *skipped, self._watch.troubles, self._grid.lock, ceiling, self._shift
+            silent_s,
+            obstacle,
+            depth,
+            *skipped,
+            self._watch.troubles,
+            self._grid.lock,
+            ceiling,
+            self._shift,
+            self._cell.devices,
         )
 
     def _source_obstacle(self) -> str | None:

@@ -14,6 +14,9 @@ const quantile = (sorted, share) => sorted[Math.max(Math.ceil(share * sorted.len
 const count = (value) => value.toLocaleString("en");
 const rate = (value) => (value ? value.toExponential(1) : "0");
 const kindColour = (kind) => KIND_COLOURS.get(kind) ?? "#e6edf3";
+// A detection is [device, delay, SNR, payload]. The payload is null where it failed, and absent without packets.
+const payloadsOf = (detections) => detections.map((each) => each[3]).filter((payload) => payload !== undefined);
+const deliveries = (payloads) => `${count(payloads.filter(Boolean).length)} of ${count(payloads.length)}`;
 
 let about = { seen: 0 }, held = [], devices = 1, maxDelay = 0;
 let end = null; // how many reports had come when the view was paused; null while it follows
@@ -68,6 +71,7 @@ function draw() {
   $("device").hidden = chosen === null;
   drawLock();
   drawTotals(shown);
+  drawPackets(shown);
   drawQuality(shown);
   drawDevices(shown, chosen);
   drawStrips(shown);
@@ -106,6 +110,13 @@ function drawTotals(shown) {
   show("mean-load", detected.length ? (sum(detected.map((report) => report.detections.length)) / detected.length).toFixed(1) : "–");
   show("percentiles", latencies.length ? `${[0.5, 0.99].map((share) => quantile(latencies, share).toFixed(1)).join(" / ")} ms` : "–");
   show("noise", detected.at(-1)?.noise_power?.toPrecision(3) ?? "–");
+}
+
+function drawPackets(shown) {
+  const payloads = payloadsOf(shown.flatMap((report) => report.detections ?? []));
+  $("delivered").parentNode.hidden = !payloads.length;
+  show("delivered", `${Math.floor(1000 * payloads.filter(Boolean).length / payloads.length) / 10}%`); // 100% means all
+  show("packets", deliveries(payloads));
 }
 
 function drawDevices(shown, chosen) {
@@ -175,14 +186,18 @@ function drawDevice(chosen) {
   const own = held.map((report) => report.detections?.find(([device]) => device === chosen) ?? [chosen, null, null]);
   const seen = held.map((report, i) => [report, ...own[i].slice(1)]).filter(([, delay]) => delay !== null);
   const detected = held.filter((report) => !isLost(report)).length, snrs = own.map((detection) => detection[2]);
+  const payloads = payloadsOf(own);
+  $("payload-heading").hidden = !payloads.length;
   show("device-name", `Device ${chosen}`);
-  show("device-totals", `Declared in ${count(seen.length)} of the last ${count(detected)} detected blocks`);
+  show("device-totals", `Declared in ${count(seen.length)} of the last ${count(detected)} detected blocks`
+    + (payloads.length ? `, and ${deliveries(payloads)} packets delivered` : ""));
   drawDots("device-delay", held, own.map((detection) => detection[1]), -0.2, maxDelay + 0.2);
   drawDots("device-snr", held, snrs, ...around(ascending(snrs)), true);
   $("device-rows").replaceChildren();
-  for (const [report, delay, snr] of seen.slice(-ROWS).reverse()) {
+  for (const [report, delay, snr, payload] of seen.slice(-ROWS).reverse()) {
     const row = $("device-rows").insertRow();
     for (const text of [clock(report), report.block, delay, snr?.toFixed(1) ?? ""]) row.insertCell().textContent = text;
+    if (payload !== undefined) Object.assign(row.insertCell(), { textContent: payload ?? "failed", className: payload ? "hex" : "bad" });
   }
 }
 
@@ -196,10 +211,11 @@ function pointedAt(event) {
 }
 
 $("devices").onmousemove = (event) => {
-  const [report, [device, delay, snr] = []] = pointedAt(event);
+  const [report, [device, delay, snr, payload] = []] = pointedAt(event);
   if (!report) return;
   const found = delay === undefined ? "not declared" : `delay ${delay}` + (snr === null ? "" : `, ${snr} dB`);
   const flags = ["saturated", "foreign", "numerical_failure"].filter((flag) => report[flag]).map((flag) => flag.replace("_", " "));
+  if (payload !== undefined) flags.unshift(payload ? `payload ${payload}` : "packet failed");
   const air = (report.interference ?? []).map(([kind, level]) => `${kind} ${level} dB`);
   if (typeof report.sensitivity_db === "number") air.unshift(`sensitivity ${report.sensitivity_db} dB`);
   const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags, ...air].join(" · ");

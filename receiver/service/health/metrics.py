@@ -32,6 +32,7 @@ class Metrics(Collector):
         self._blocks = Counter("covrx_blocks", "Blocks reported.", ["status"], registry=registry)
         self._flagged = Counter("covrx_flagged_blocks", "Detected blocks with a flag.", ["flag"], registry=registry)
         self._detections = Counter("covrx_detections", "Devices declared.", registry=registry)
+        self._packets = Counter("covrx_packets", "Of the devices declared.", ["status"], registry=registry)
         self._tried = Counter("covrx_decoys_tried", "Decoys searched for.", registry=registry)
         self._declared = Counter("covrx_decoys_declared", "Decoys declared: false alarms.", registry=registry)
         self._interfered = Counter(
@@ -65,6 +66,9 @@ class Metrics(Collector):
         self._blocks.labels(report["status"]).inc(report["count"])
         if report["status"] == "ok":
             self._detections.inc(len(report["detections"]))
+            if payloads := [each["payload"] for each in report["detections"] if "payload" in each]:
+                self._packets.labels("delivered").inc(len(payloads) - payloads.count(None))
+                self._packets.labels("failed").inc(payloads.count(None))
             self._last = report
             self._latency.observe(report["latency_ms"] / 1000)
             for flag in FLAGS:
@@ -103,6 +107,7 @@ class Metrics(Collector):
         yield CounterMetricFamily("covrx_malformed_messages", "Messages skipped.", vitals.malformed)
         yield CounterMetricFamily("covrx_ignored_chunks", "Repeated, or with a wild index.", vitals.ignored_chunks)
         yield GaugeMetricFamily("covrx_false_alarm_ceiling", "The cell's setting.", vitals.ceiling)
+        yield GaugeMetricFamily("covrx_devices", "That the cell has.", vitals.devices)
         shift_db = None if vitals.shift is None else 10 * vitals.shift / math.log(10)
         yield GaugeMetricFamily(
             "covrx_threshold_shift_db", "By which the decoys have raised the threshold.", shift_db

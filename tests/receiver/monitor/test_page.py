@@ -93,7 +93,7 @@ def test_a_log_is_shown_and_followed_and_a_pause_holds(start, page, tmp_path):
     log.write_text("".join(json.dumps(made_up(block)) + "\n" for block in range(30)))
     page.goto(start("covrx", "monitor", "--log", log, "--http", 0).says(r"url=(\S+)"))
     expect(page.locator("#blocks")).to_have_text("30")
-    for absent in "#lock", "#sensitivity", "#decoys", "#interference", "#failure-key":
+    for absent in "#lock", "#sensitivity", "#decoys", "#interference", "#failure-key", "#delivered":
         expect(page.locator(absent)).to_be_hidden()
     page.click("#pause")
     page.fill("#choice", "4")
@@ -144,3 +144,16 @@ def test_mistakes_get_one_line(start, cell_file, sender):
     }
     for cause, command in commands.items():
         assert cause in command.refusal()
+
+
+def test_deliveries_are_shown_for_the_cell_and_for_a_device(start, page, tmp_path):
+    reports = [made_up(block) for block in range(3)]
+    for each, payload in zip(reports, ["00000001", None, "1e100000"], strict=True):
+        each["detections"][0]["payload"], each["detections"][1]["payload"] = payload, "0a0b0c0d"
+    (tmp_path / "log").write_text("".join(json.dumps(each) + "\n" for each in reports))
+    page.goto(start("covrx", "monitor", "--log", "log", "--http", 0).says(r"url=(\S+)"))
+    expect(page.locator("#delivered")).to_have_text("83.3%")
+    expect(page.locator("#packets")).to_have_text("5 of 6")
+    page.fill("#choice", "4")
+    expect(page.locator("#device-totals")).to_contain_text("2 of 3 packets delivered")
+    assert page.locator("#device-rows td:last-child").all_inner_texts() == ["1e100000", "failed", "00000001"]

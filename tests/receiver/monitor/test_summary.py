@@ -95,3 +95,24 @@ def test_no_spreadsheet_finds_a_formula_in_a_streams_name(tmp_path, name):
     text = (tmp_path / "all.csv").read_bytes().decode()
     assert len(list(csv.reader(io.StringIO(text, newline="")))) == 2
     assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in re.split("[,;\t\r\n]", text))
+
+
+def test_each_device_has_a_delivery_rate_and_payloads_stay_text(logs, tmp_path):
+    assert not re.search("Packets|delivered", as_text(summarise(logs, ALL, None, None)))
+    with logs[0].open("a") as log:
+        for block, payload in (12, "00000001"), (13, None), (10, "1e100000"):
+            found = [{"device": 3, "delay": 0, "payload": payload}, {"device": 5, "delay": 0, "payload": None}]
+            print(json.dumps(json.loads(line(block)) | {"detections": found}), file=log)
+    summary = summarise(logs, ALL, tmp_path / "devices.csv", tmp_path / "all.csv")
+    assert "Packets      2 of 6 delivered, 33.33%" in as_text(summary)
+    assert as_text(summary).splitlines()[-3].split()[-2:] == ["2", "66.7%"]
+    assert summary["devices"][0]["last_payload"] == "00000001"
+    devices, found = (
+        list(csv.DictReader((tmp_path / name).read_text().splitlines())) for name in ("devices.csv", "all.csv")
+    )
+    assert [(row["delivered"], row["delivery_rate"], row["last_payload"]) for row in devices] == [
+        ("2", "0.666667", "'00000001"),
+        ("0", "0.0", ""),
+        ("0", "", ""),
+    ]
+    assert [row["payload"] for row in found if row["payload"]] == ["'00000001", "'1e100000"]

@@ -40,6 +40,16 @@ def test_the_metrics_agree_with_the_reports(cell):
     strongest = max(reports[-1]["interference"], key=lambda each: each["inr_db"])
     assert metrics[f"covrx_interference_db {strongest['kind']}"] == strongest["inr_db"]
     assert "covrx_trouble deaf" not in metrics
+    assert (metrics["covrx_devices"], "covrx_packets_total" in metrics) == (30, False)
+
+
+def test_packets_are_counted_as_delivered_or_failed():
+    metrics = Metrics(None, 60)
+    for payloads in ["00", None, "01"], [], ["02"]:
+        found = [{"device": device, "payload": payload} for device, payload in enumerate(payloads)]
+        metrics.add({"status": "ok", "count": 1, "latency_ms": 1, "noise_power": 1, "detections": found})
+    lines = metrics.routes["/metrics"]({}).body.decode().splitlines()
+    assert {'covrx_packets_total{status="delivered"} 3.0', 'covrx_packets_total{status="failed"} 1.0'} <= set(lines)
 
 
 def test_a_cell_too_weak_for_its_array_is_deaf_and_one_without_decoys_has_no_rate(cell):

@@ -5,7 +5,7 @@ COPY pyproject.toml requirements.lock README.md LICENSE /src/
 COPY receiver /src/receiver
 COPY emulator /src/emulator
 # A new named volume takes its owner from the image's folder.
-RUN pip install --no-cache-dir -c /src/requirements.lock /src \
+RUN pip install --no-cache-dir -c /src/requirements.lock '/src[mqtt]' \
     && useradd --system covrx \
     && install -d -o covrx /run/covrx /var/cache/covrx /var/log/covrx \
     && mkdir /etc/covrx \

@@ -37,6 +37,12 @@ services:
     command: >
       covrx monitor --cell /etc/covrx/cell.toml --reports ipc:///run/covrx/reports --http 0.0.0.0:8550?hosts=monitor
     ports: ["127.0.0.1:8550:8550"]
+  forward:  # MQTT=mqtts://USER@HOST/covrx docker compose -f deploy/compose.yaml --profile mqtt up --build
+    <<: *covrx
+    profiles: [mqtt]
+    depends_on: [receiver]
+    environment: [COVRX_MQTT_PASSWORD]
+    command: covrx forward --log /var/log/covrx/reports.jsonl --mqtt=${MQTT:-}
 
 volumes:
   sockets:

@@ -327,6 +327,29 @@ def summary(
 
 
 @subcommand
+def forward(
+    log: Annotated[Path, Option(metavar="FILE", help="The receiver's log, which is followed as it grows.")],
+    mqtt: Annotated[str, Option(metavar="URL", help="mqtt://[USER@]HOST[:PORT]/PREFIX, or mqtts:// for TLS.")],
+    password_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Holds the user's password.  [default: $COVRX_MQTT_PASSWORD]")
+    ] = None,
+    state: Annotated[
+        Path | None, Option(metavar="FILE", help="Keeps the place in the log.  [default: LOG.forwarded]")
+    ] = None,
+    once: Annotated[bool, Option("--once", help="Exit at the log's end, and wait for no absent broker.")] = False,
+) -> None:
+    """Publish each payload in a log to an MQTT broker, at PREFIX/device/NUMBER/up."""
+    stop = stop_on_signal()
+    terminal.show_events()
+    from receiver.forward.broker import Broker
+    from receiver.forward.run import run
+
+    run(log, Broker.parse(mqtt, password_file), state or Path(f"{log}.forwarded"), once, stop)
+    if once and stop.is_set():
+        terminal.fail("covrx", "interrupted before the log's end", 130)
+
+
+@subcommand
 def keys(names: Annotated[list[Path], Argument(metavar="NAME…", help="Such as keys/receiver.")]) -> None:
     """Make a CURVE key pair for each name: NAME.key to hand out, and NAME.key_secret to keep."""
     from receiver import progress

@@ -28,7 +28,7 @@ def run(*command):
 
 def test_the_units_verify_and_restart_as_a_plain_user():
     assert "covrx" not in run(program("systemd-analyze", "systemd"), "verify", *UNITS)
-    assert len(UNITS) == 4
+    assert len(UNITS) == 5
     assert all({"User=covrx", "Restart=always"} <= set(unit.read_text().splitlines()) for unit in UNITS)
 
 
@@ -51,7 +51,7 @@ def commands():
 def test_each_command_line_parses(command):
     name, subcommand, *arguments = shlex.split(command)
     parser = typer.main.get_command({"covrx": covrx, "covsim": covsim}[name]).commands[subcommand]
-    assert parser.make_context(subcommand, arguments).params["cell"]
+    assert parser.make_context(subcommand, arguments).params["mqtt" if subcommand == "forward" else "cell"]
 
 
 @pytest.mark.long

@@ -1,0 +1,1 @@
+"""Readings from the log to an MQTT broker, each at least once."""

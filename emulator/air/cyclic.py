@@ -40,12 +40,12 @@ def burst(
     stream_step, length, prefix = cell.radio.samples_per_symbol * pace, cell.length, float(cell.prefix)
     step, span = stream_step * oversampling, prefix + cell.block_length
     if cell.prach:
-        on, off = delays, delays + span
+        on, off, latest = delays, delays + span, cell.max_delay
     else:
         room = min(max(cell.period / cell.radio.samples_per_symbol - span, 0) / 2, TAIL)
-        on, off = np.full(len(delays), -room), np.full(len(delays), span + room)
+        on, off, latest = np.full(len(delays), -room), np.full(len(delays), span + room), 0
     first = math.floor(start - TAIL * stream_step)
-    count = math.ceil((span + cell.max_delay * bool(cell.prach) + 2 * TAIL) * step)
+    count = math.ceil((span + latest + 2 * TAIL) * step)
     times = ((first - start) * oversampling + np.arange(count)) / step
 
     bins, gains, evaluate = _subcarriers(length, count, step, cell.radio.rolloff, cell.radio.samples_per_symbol > 1)

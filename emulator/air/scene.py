@@ -144,11 +144,12 @@ class Scene:
         truth, margin = self._truth(rng, number), matched.margin(cell)
         window = self.interference(cell.first_sample(number) - margin, cell.block_samples + 2 * margin)
         late = float(air.block_start(number) - cell.block_start(number))
-        nearest = -round(late / air.period)  # not 0 where the receiver's grid is out by whole blocks
+        nearest = -round(late / air.spacing)  # not 0 where the receiver's grid is out by whole blocks
         for step in (nearest, nearest - 1, nearest + 1) if late or self._blocks_overlap else (0,):
             if number + step >= 0:
                 sent = self.truth(number + step) if step else truth
-                add_overlap(window, 0, *self.signal(sent, margin + late + step * air.period))
+                apart = float(air.block_start(number + step) - cell.block_start(number))
+                add_overlap(window, 0, *self.signal(sent, margin + apart))
         return matched.symbols(cell, Grid(cell).tuned(self.sampled(window, rng)), margin, cell.block_length), truth
 
     @property

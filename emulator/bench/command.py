@@ -50,7 +50,7 @@ def measure(
         block_ms = results["methods"][scene.cell.antennas]["ms"].get(results["method"], _UNTIMED_MS)
         results |= pipeline.from_memory(scene, block_ms, workers)
     served, needed = results["served_per_s"], scene.cell.block_rate
-    results |= {"real_time_factor": needed and served / needed, "samples_per_s": served * scene.cell.period}
+    results |= {"real_time_factor": needed and served / needed, "samples_per_s": served * scene.cell.spacing}
     step("Finding the highest rate of the real processes")
     return results | pipeline.with_processes(scene, plan, workers * results["one_worker_per_s"], stop, step)
 

@@ -36,8 +36,8 @@ def chunks(
     size = next(n for n in itertools.count(min(round(0.7 * period), 4096)) if math.gcd(n, period) == 1)
     rng, lead = np.random.default_rng([scene.seed, 0, 1]), (TAIL + 1) * cell.radio.samples_per_symbol
 
-    def start(number: float) -> float:
-        return cell.offset + number * cell.period * pace
+    def start(number: int) -> float:
+        return cell.offset + float(cell.block_start(number) - cell.offset) * pace
 
     end = math.inf
     if blocks is not None:  # where a next block could start, but not into one
@@ -81,7 +81,7 @@ class Emitter:
         cell, fingerprint, start = self._scene.cell, self._scene.cell.fingerprint, time.monotonic()
         events.info("sending", stream=self._stream, active=self._scene.active, blocks_per_s=rate)
         for chunk in chunks(self._scene, self._stream, blocks, self._wake):
-            self._wait_until(start + chunk.stop / (cell.period * rate))
+            self._wait_until(start + chunk.stop / (cell.spacing * rate))
             if self._stop.is_set() or chunk.end:
                 break
             self._publisher.send(iq.encode(chunk, fingerprint))

@@ -32,7 +32,7 @@ def _truth(scene: Scene, blocks: int, on_progress: Callable[[float, float], None
     """Drawn a second time, so that memory stays flat."""
     for number in range(blocks):
         truth, air = scene.truth(number), scene.true_cell
-        start = air.first_sample(number) + round(number * air.period * (scene.frontend.pace - 1))
+        start = air.first_sample(number) + round((air.block_start(number) - air.offset) * (scene.frontend.pace - 1))
         rows = zip(
             truth.devices.tolist(), truth.delays.round(3).tolist(), truth.snr_db.round(2).tolist(), strict=True
         )

@@ -13,6 +13,7 @@ from receiver.align.fine import FALSE_ALARM
 from receiver.align.mistakes import Diagnosis, Reading, diagnose
 from receiver.cell import Cell
 from receiver.cell.cell import NO_START
+from receiver.cell.prach import ALIKE
 from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.errors import UserError
 from receiver.framing import Chunk
@@ -25,6 +26,8 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
     """Raises `UserError` if the recording is misread, with the setting that mends it."""
     if cell.cycle.cyclic and not cell.prach:
         raise UserError(f"there is nothing to align: {NO_START}")
+    if len(cell.schedule.starts) > 1:
+        raise UserError(f"this cell cannot be aligned: {ALIKE}")
     reading = Reading(names, cell, hints, blocks)
     with on_compile(lambda: progress.say(COMPILING)):
         try:

@@ -19,6 +19,7 @@ from pydantic import ValidationError
 from receiver.cell import levels
 from receiver.cell.prach import Prach
 from receiver.cell.preambles import check, decoys_like, derive, read
+from receiver.cell.schedule import Schedule
 from receiver.cell.size import check_size
 from receiver.cell.tables import (
     Cycle,
@@ -94,9 +95,10 @@ class Cell:
             most_hz = _MOST_DOPPLER * settings.radio.symbol_rate / self.block_length
             raise UserError(f"radio.max_doppler_hz must be at most {_MOST_DOPPLER} cycles a block, {most_hz:.4g}")
         is_plain = settings.radio.samples_per_symbol == 1
-        if self.exact_period < self._block_span * (1 if is_plain else 1 - _MOST_DRIFT):
+        if self.exact_period < self._period_span * (1 if is_plain else 1 - _MOST_DRIFT):
+            what = "a block" if len(self._starts) == 1 else "its blocks"
             raise UserError(
-                f"frame.period = {self.period} must be at least a block, {float(self._block_span):.10g}"
+                f"frame.period = {self.period} must be at least {what}, {float(self._period_span):.10g}"
             )
         if self.exact_period.denominator > 1 and is_plain:
             raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
@@ -214,28 +216,47 @@ class Cell:
     def _block_span(self) -> Fraction:
         return (self.prefix + self.block_length) * _exact(self.radio.samples_per_symbol)
 
+    @property
+    def _starts(self) -> tuple[Fraction, ...]:
+        """Of the blocks within a period, in samples."""
+        step = _exact(self.radio.samples_per_symbol)
+        return tuple(step * start for start in (self.prach.starts if self.prach else (0,)))
+
+    @property
+    def _period_span(self) -> Fraction:
+        return self._starts[-1] + self._block_span
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(Fraction(self.offset), self.exact_period, self._starts)
+
     @cached_property
     def exact_period(self) -> Fraction:
         if self.settings.frame.period:
             return _exact(self.settings.frame.period)
-        return Fraction(math.ceil(self._block_span)) if self.prach else self._block_span
+        return Fraction(math.ceil(self._period_span)) if self.prach else self._block_span
 
     @cached_property
     def period(self) -> float:
         """Samples from one block's start to the next. An `int` where it is whole."""
         return int(self.exact_period) if self.exact_period.denominator == 1 else float(self.exact_period)
 
+    @property
+    def spacing(self) -> float:
+        """The mean samples from one block to the next: the period, unless that holds several."""
+        return self.period / len(self.schedule.starts)
+
     def block_start(self, number: int) -> Fraction:
         """Where this block's first symbol peaks, or its prefix begins, as an index of the stream."""
-        return self.offset + number * self.exact_period
+        return self.schedule.start(number)
 
     def first_sample(self, number: int) -> int:
         """`block_start`, rounded down."""
-        return self.offset + number * self.exact_period.numerator // self.exact_period.denominator
+        return self.schedule.first_sample(number)
 
     def first_block_from(self, index: int) -> int:
         """The first block whose first sample is at this index or later."""
-        return max(math.ceil((index - self.offset) / self.exact_period), 0)
+        return self.schedule.first_from(index)
 
     @property
     def offset(self) -> int:
@@ -250,7 +271,7 @@ class Cell:
     @property
     def block_rate(self) -> float | None:
         """Blocks a second, where the cell has a sample rate."""
-        return self.sample_rate and self.sample_rate / self.period
+        return self.sample_rate and self.sample_rate / self.spacing
 
     @property
     def detector(self) -> Detection:
@@ -274,6 +295,7 @@ class Cell:
         digest.update(self.preambles.astype("<c8").tobytes())
         if self.cycle.cyclic:
             digest.update(f"/{self.cycle.repetitions}/{self.prefix}".encode())
+            digest.update("".join(f"/{round(start)}" for start in self.schedule.starts[1:]).encode())
         return digest.hexdigest()[:16]
 
     def __repr__(self) -> str:
@@ -307,7 +329,7 @@ def _sequences(
         check_size(settings, cycle, recipe.devices, recipe.length)
         return derive(recipe.devices, recipe.length, recipe.kind, recipe.seed)
     if prach:
-        prach.check(settings.max_delay, settings.radio)
+        prach.check(settings)
     else:
         _check_alone(table, "array")
     array = prach.sequences() if prach else table["array"]

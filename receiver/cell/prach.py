@@ -1,29 +1,42 @@
-"""The random-access channel of LTE and 5G NR, with unrestricted sets: 3GPP TS 38.211, section 6.3.3."""
+"""The random-access channel, with unrestricted sets.
+
+5G NR's is in 3GPP TS 38.211, sections 5.3.2 and 6.3.3, and LTE's in TS 36.211, section 5.7.
+"""
 
 import math
+import re
 from collections.abc import Mapping
 from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise, product
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, field_validator, model_validator
 
-from receiver.cell.tables import Radio, Table
+from receiver.cell.tables import Settings, Table
 from receiver.errors import UserError
 
 PREAMBLES = 64
 FALSE_ALARM = 1e-3 / PREAMBLES  # the standard lets 1 occasion in 1,000 declare anything on noise alone
+ALIKE = "a period's several occasions look alike, so set frame.offset from the base station's timing"
 _EDGE_DB = 25  # an edge device's energy over the noise, in a block and all antennas: about what fading requires
 _DELAY_SPREAD_US, _DOPPLER_HZ = 0.3, 100.0  # allowed for by default: those of the standard's fading tests
 _SPREADS_IN_A_ZONE = 24  # at least, so that the default's echoes end well short of the next preamble
 _BASIC_RATE = 30_720_000  # samples a second, in which the standard counts time
+_HALF_SUBFRAME = 15_360  # samples at the basic rate
+_SYMBOL = 2192  # samples at the basic rate, of an OFDM symbol at 15 kHz with its own prefix
+_EXTRA = 16  # samples at the basic rate, which the first symbol of each half subframe has more
+_SLOT = 14  # OFDM symbols
 
 
 class Format(NamedTuple):
     repetitions: int
     prefix: int  # samples at the basic rate; of a short format, at 15 kHz
     spacing_hz: int | None = None  # a short format takes the cell's
+    symbols: int = 0  # of a slot, that an occasion of a short format takes
+    last_prefix: int | None = None  # in a mixed format, of a slot's last occasion
 
 
 FORMATS = {
@@ -31,21 +44,30 @@ FORMATS = {
     "1": Format(2, 21024, 1250),
     "2": Format(4, 4688, 1250),
     "3": Format(4, 3168, 5000),
-    "A1": Format(2, 288),
-    "A2": Format(4, 576),
-    "A3": Format(6, 864),
-    "B1": Format(2, 216),
-    "B2": Format(4, 360),
-    "B3": Format(6, 504),
-    "B4": Format(12, 936),
-    "C0": Format(1, 1240),
-    "C2": Format(4, 2048),
+    "A1": Format(2, 288, symbols=2),
+    "A2": Format(4, 576, symbols=4),
+    "A3": Format(6, 864, symbols=6),
+    "B1": Format(2, 216, symbols=2),
+    "B2": Format(4, 360, symbols=4),
+    "B3": Format(6, 504, symbols=6),
+    "B4": Format(12, 936, symbols=12),
+    "C0": Format(1, 1240, symbols=2),
+    "C2": Format(4, 2048, symbols=6),
+    "A1/B1": Format(2, 288, symbols=2, last_prefix=216),
+    "A2/B2": Format(4, 576, symbols=4, last_prefix=360),
+    "A3/B3": Format(6, 864, symbols=6, last_prefix=504),
+    "LTE0": Format(1, 3168, 1250),
+    "LTE1": Format(1, 21024, 1250),
+    "LTE2": Format(2, 6240, 1250),
+    "LTE3": Format(2, 21024, 1250),
+    "LTE4": Format(1, 448, 7500),
 }
 
 # Ncs for each zero-correlation zone, by a format's own spacing.
 _SHIFTS = {
     1250: (0, 13, 15, 18, 22, 26, 32, 38, 46, 59, 76, 93, 119, 167, 279, 419),
     5000: (0, 13, 26, 33, 38, 41, 49, 55, 64, 76, 93, 119, 139, 209, 279, 419),
+    7500: (2, 4, 6, 8, 10, 12, 15),
     None: (0, 2, 4, 6, 8, 10, 12, 13, 15, 17, 19, 23, 27, 34, 46, 69),
 }
 
@@ -77,6 +99,9 @@ class Prach(Table):
     root_index: Annotated[int, Field(ge=0)]
     zero_correlation_zone: Annotated[int, Field(ge=0, le=15)]
     subcarrier_spacing_khz: float | None = None
+    start_symbol: Annotated[int, Field(ge=0, lt=_SLOT)] | None = None  # None: no prefix is lengthened
+    occasions: Annotated[int, Field(ge=1, le=_SLOT // 2)] = 1  # in a slot
+    slots: Annotated[tuple[Annotated[int, Field(ge=0, lt=1280)], ...], Field(strict=False, min_length=1)] = (0,)
     restricted_set: Literal["unrestricted"] = "unrestricted"
 
     @model_validator(mode="before")
@@ -94,7 +119,9 @@ class Prach(Table):
     @field_validator("format", mode="before")
     @classmethod
     def _is_a_format(cls, value: object) -> str:
-        if (name := str(value).upper()) not in FORMATS:
+        """Also as "lte-2" or "A1_B1"."""
+        names = {name.replace("/", ""): name for name in FORMATS}
+        if not (name := names.get(re.sub(r"(?<=\w)[ /_-]", "", str(value).upper()))):
             raise ValueError(f"preambles.format = {value!r:.40}: choose from {', '.join(FORMATS)}")
         return name
 
@@ -110,12 +137,29 @@ class Prach(Table):
             )
         if self.root_index > self.length - 2:
             raise ValueError(f"preambles.root_index must be at most {self.length - 2} in format {self.format}")
+        if self.zero_correlation_zone > (most := len(_SHIFTS[own]) - 1):
+            raise ValueError(f"preambles.zero_correlation_zone must be at most {most} in format {self.format}")
+        return self
+
+    @model_validator(mode="after")
+    def _fits_its_slots(self) -> Self:
+        form, table = FORMATS[self.format], "as the row of the PRACH's configuration index gives"
+        if form.last_prefix and self.occasions == 1:
+            raise ValueError(f"format {self.format} has several occasions: set preambles.occasions, {table} them")
+        if form.symbols and self.start_symbol is None and (self.occasions > 1 or self.slots != (0,)):
+            raise ValueError(f"preambles.occasions and slots need preambles.start_symbol: set it, {table} it")
+        if self.occasions > (most := (_SLOT - (self.start_symbol or 0)) // form.symbols if form.symbols else 1):
+            raise ValueError(
+                f"a slot has room for {most} of format {self.format}: lower preambles.occasions or start_symbol"
+            )
+        if any(b - a < self.prefix + self.repetitions * self.length for a, b in pairwise(self.starts)):
+            raise ValueError("preambles.slots must rise, and leave each preamble the time to end")
         return self
 
     @property
     def length(self) -> int:
         """Of a sequence: its subcarriers, and its symbols."""
-        return 839 if FORMATS[self.format].spacing_hz else 139
+        return 839 if FORMATS[self.format].spacing_hz in (1250, 5000) else 139
 
     @property
     def repetitions(self) -> int:
@@ -130,11 +174,33 @@ class Prach(Table):
         """Which is also the symbol rate."""
         return self.length * self.spacing_hz
 
-    @property
-    def prefix(self) -> Fraction:
-        """The cyclic prefix, in symbols."""
+    @cached_property
+    def _times(self) -> list[tuple[Fraction, Fraction]]:
+        """When each occasion of a period begins, and its cyclic prefix, in samples at the basic rate."""
         form = FORMATS[self.format]
-        return Fraction(form.prefix * self.length * (form.spacing_hz or 15_000), _BASIC_RATE)
+        if not form.symbols:
+            return [(Fraction(2 * _HALF_SUBFRAME * slot), Fraction(form.prefix)) for slot in self.slots]
+        scale, times = Fraction(15_000, self.spacing_hz), []
+        for slot, place in product(self.slots, range(self.occasions)):
+            symbol = _SLOT * slot + (self.start_symbol or 0) + form.symbols * place
+            begin = _SYMBOL * scale * symbol + _EXTRA * math.ceil(2 * scale * symbol / _SLOT)
+            prefix = scale * ((place == self.occasions - 1 and form.last_prefix) or form.prefix)
+            # The prefix takes up the extra samples of each half subframe that begins during the preamble.
+            end = begin + prefix + Fraction(form.repetitions * _BASIC_RATE, self.spacing_hz)
+            halves = math.ceil(end / _HALF_SUBFRAME) - math.ceil(begin / _HALF_SUBFRAME)
+            times.append((begin, prefix + _EXTRA * halves * (self.start_symbol is not None)))
+        return times
+
+    @cached_property
+    def prefix(self) -> Fraction:
+        """The cyclic prefix, in symbols. Of several occasions' it is the shortest."""
+        return min(prefix for _, prefix in self._times) * self.band_hz / _BASIC_RATE
+
+    @cached_property
+    def starts(self) -> tuple[Fraction, ...]:
+        """The symbols from the first occasion's beginning to each block, which ends where its preamble does."""
+        bodies = (begin + prefix - self._times[0][0] for begin, prefix in self._times)
+        return tuple(body * self.band_hz / _BASIC_RATE - self.prefix for body in bodies)
 
     @property
     def zone(self) -> int:
@@ -174,9 +240,12 @@ class Prach(Table):
             "detector": {} if has_threshold else {"false_alarm": FALSE_ALARM},
         }
 
-    def check(self, max_delay: int, radio: Radio) -> None:
+    def check(self, settings: Settings) -> None:
         """That the cell's other keys agree with this table."""
-        if max_delay >= self.zone:
+        radio = settings.radio
+        if settings.frame.follow and len(self.starts) > 1:
+            raise UserError(f"frame.follow cannot be used: {ALIKE}")
+        if settings.max_delay >= self.zone:
             raise UserError(
                 f"max_delay must be under {self.zone}, or a late device would pass for another:"
                 " lower it, or choose a wider preambles.zero_correlation_zone"

@@ -62,13 +62,16 @@ antennas = {antennas}
 
 [preambles]
 kind = "prach"
-format = "B4"  # 0 to 3, A1 to A3, B1 to B4, C0 or C2
+format = "B4"  # NR's 0 to 3, A1 to A3, B1 to B4, C0, C2 or A1/B1 to A3/B3; or LTE0 to LTE4
 root_index = 0  # logical
 zero_correlation_zone = 14  # the index, not the shift
 subcarrier_spacing_khz = 30  # of the short formats only
+# start_symbol = 0  # set it for real air: a short prefix is longer where a half subframe begins
+# occasions = 1  # in a slot
+# slots = [0]  # that have occasions, within a period
 
 [frame]
-period = 7680  # samples from one occasion to the next
+period = 7680  # samples after which the occasions repeat
 offset = 0  # the first sample of the prefix of a device with no delay. `covrx align` finds it
 # follow = false  # true finds the occasions in the stream itself, and follows drift
 

@@ -1,12 +1,12 @@
 """Where a stream's blocks lie."""
 
-import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from receiver.cell import Cell
+from receiver.cell.schedule import Schedule
 from receiver.framing import matched
 from receiver.framing.dc import DcOffset
 
@@ -35,13 +35,17 @@ class Grid:
         """Whether the blocks are taken to lie on it."""
         return self.lock is None or self.lock.is_locked
 
+    @property
+    def _schedule(self) -> Schedule:
+        return Schedule(self._origin, self._period, self._cell.schedule.starts)
+
     def start(self, number: int) -> Fraction:
         """Where this block's first symbol peaks, as an index of the stream."""
-        return self._origin + number * self._period
+        return self._schedule.start(number)
 
     def first_block_from(self, index: int) -> int:
         """The first block whose first sample is at this index or later."""
-        return max(math.ceil((index - self._origin) / self._period), 0)
+        return self._schedule.first_from(index)
 
     def adjust(self, number: int, index: int, samples: NDArray[Any]) -> bool:
         """Called before a block is cut, with the unbroken samples around it, which begin at `index`.

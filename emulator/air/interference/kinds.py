@@ -56,8 +56,7 @@ class BoundInterferer:
 
     def blocks(self, start: float, stop: float) -> range:
         """Those whose periods hold the indices from `start` to `stop`. They go on backwards from block 0."""
-        first, last = (math.floor((index - self.cell.offset) / self.cell.period) for index in (start, stop))
-        return range(first, last + 1)
+        return range(self.cell.schedule.last_by(start), self.cell.schedule.last_by(stop) + 1)
 
 
 Waveform = Callable[[BoundInterferer, int, int], Samples]  # (count, 1 or antennas), from an index on

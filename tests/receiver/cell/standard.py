@@ -6,9 +6,10 @@ from receiver import Cell
 from receiver.framing import Block, Chunk, Framer
 
 
-def prach_cell(form="B4", root=0, zone=14, khz=30, rate=7.68e6, antennas=2, frame=None, **radio):
+def prach_cell(form="B4", root=0, zone=14, khz=30, rate=7.68e6, antennas=2, frame=None, place=None, **radio):
     table = {"kind": "prach", "format": form, "root_index": root, "zero_correlation_zone": zone}
-    table |= {} if str(form).isdigit() else {"subcarrier_spacing_khz": khz}
+    table |= {} if str(form)[0] not in "ABC" else {"subcarrier_spacing_khz": khz}
+    table |= place or {}
     radio = {"sample_rate": rate, "max_frequency_offset_hz": 400.0} | radio
     return Cell(table, antennas=antennas, radio=radio, frame=frame or {})
 

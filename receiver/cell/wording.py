@@ -22,6 +22,8 @@ def explain(error: ValidationError, root: type[BaseModel], prefix: str = "") -> 
             return f"{key} is missing: add it"
         case "value_error":
             return str(mistake["ctx"]["error"])
+        case "tuple_type":
+            return f"{key} must be a list, such as [4, 9]"
         case "model_type":
             return f"{key} must be a table, written [{key}]"
     return f"{key} = {mistake['input']!r:.40}: {mistake['msg'].removeprefix('Input ')}"

@@ -106,6 +106,7 @@ def test_the_emulator_sends_in_every_occasion():
         ("0", {"place": {"occasions": 2}}, "room for 1"),
         ("LTE2", {"place": {"slots": [0, 1]}}, "time to end"),
         ("LTE0", {"place": {"slots": [4, 1]}}, "must rise"),
+        ("LTE0", {"place": {"slots": 4}}, "must be a list"),
         ("LTE4", {"zone": 7}, "at most 6"),
         ("A2", {"place": MIXED, "frame": {"period": 3840}}, "at least its blocks"),
         ("A2", {"place": MIXED, "frame": {"follow": True}}, "look alike"),

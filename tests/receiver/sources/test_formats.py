@@ -183,6 +183,9 @@ def test_gnu_radios_file_meta_sink_with_a_gap(opened):
             assert whole_blocks(opened(name, TIMED), TIMED) == AROUND_THE_GAP
         assert not events
         assert start_s(opened(name, TIMED)) == START_S
+    with capture_logs() as events:
+        assert whole_blocks(opened("attached.dat", CELL), CELL) == AROUND_THE_GAP
+    assert ["by rx_rate alone" in event["event"] for event in events] == [True]
 
 
 def test_one_antenna_after_another(opened):

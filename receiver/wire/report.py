@@ -10,7 +10,7 @@ from pydantic_core import from_json
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_DELAY, MAX_DEVICES
 from receiver.framing import Block, Lost
-from receiver.wire.envelope import MAX_DB, VERSION, MalformedError, field, number, unpack, versioned
+from receiver.wire.envelope import MAX_DB, MAX_TEXT, VERSION, MalformedError, field, number, unpack, versioned
 
 if TYPE_CHECKING:
     from receiver.detection.detections import Decoys, Detections, Interference
@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 TOPIC = b"report"
 FLAGS = "saturated", "foreign", "numerical_failure"
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MAX_HZ = 1e15  # beyond any radio, and small enough that sums of offsets stay finite
 _PAYLOAD = re.compile("(?:[0-9a-f]{2}){1,64}")
+
+
+class Hearing(TypedDict):
+    """What one site of a network measured of a device."""
+
+    delay: float
+    snr_db: float
 
 
 class Detection(TypedDict):
@@ -30,6 +38,9 @@ class Detection(TypedDict):
     frequency_offset_hz: NotRequired[float]
     delay_us: NotRequired[float]
     payload: NotRequired[str | None]  # in hex; None where the packet failed, and absent in a cell without packets
+    changed: NotRequired[bool]  # only where the device contradicts what was learnt of it
+    site: NotRequired[str]  # of a network: the one that heard it best
+    sites: NotRequired[dict[str, Hearing]]
 
 
 class Report(TypedDict):
@@ -51,6 +62,7 @@ class Report(TypedDict):
     interference: NotRequired[list["Interference"]]
     decoys: NotRequired["Decoys"]
     detections: NotRequired[list[Detection]]
+    sites: NotRequired[dict[str, str]]  # of a network: each site's status, which is "ok" or any other text
 
 
 def of_lost(cell: Cell, lost: Lost) -> Report:
@@ -148,6 +160,8 @@ def _checked(fields: dict[str, Any]) -> Report:
         decoys = field(fields, "decoys", dict)
         if not 0 <= field(decoys, "declared", int) <= field(decoys, "tried", int) <= MAX_DEVICES:
             raise MalformedError("its decoys are out of range")
+    for name in _site_names(fields):
+        field(fields["sites"], name, str)
     if "time" in fields:
         try:
             parse_time(field(fields, "time", str))
@@ -162,9 +176,32 @@ def _checked(fields: dict[str, Any]) -> Report:
         ):
             raise MalformedError("it names a device twice, or one that no cell has")
         for detection in detections:
-            number(detection, "delay", 2 * MAX_DELAY)
-            if "snr_db" in detection:
-                number(detection, "snr_db", MAX_DB)
-            if detection.get("payload") is not None and not _PAYLOAD.fullmatch(field(detection, "payload", str)):
-                raise MalformedError('its "payload" is not 1 to 64 bytes in lower-case hex')
+            _check_detection(detection)
     return cast(Report, fields)
+
+
+def _check_detection(detection: dict[str, Any]) -> None:
+    _check_hearing(detection)
+    if "frequency_offset_hz" in detection:
+        number(detection, "frequency_offset_hz", _MAX_HZ)
+    if detection.get("payload") is not None and not _PAYLOAD.fullmatch(field(detection, "payload", str)):
+        raise MalformedError('its "payload" is not 1 to 64 bytes in lower-case hex')
+    if "changed" in detection:
+        field(detection, "changed", bool)
+    if "site" in detection:
+        field(detection, "site", str)
+    for name in _site_names(detection):
+        _check_hearing(field(detection["sites"], name, dict))
+
+
+def _check_hearing(fields: dict[str, Any]) -> None:
+    number(fields, "delay", 2 * MAX_DELAY)
+    if "snr_db" in fields:
+        number(fields, "snr_db", MAX_DB)
+
+
+def _site_names(fields: dict[str, Any]) -> list[str]:
+    names = list(field(fields, "sites", dict)) if "sites" in fields else []
+    if names and not all(isinstance(name, str) and len(name) <= MAX_TEXT for name in names):
+        raise MalformedError(f"a site's name is not text of at most {MAX_TEXT} characters")
+    return names

@@ -89,6 +89,21 @@ def test_a_payload_is_whole_bytes_in_lower_case_hex_or_nil():
             decoded(payload)
 
 
+def test_a_networks_keys_and_changed_are_checked():
+    def decoded(statuses, **keys):
+        fields = {"stream": "s", "block": 0, "status": "ok", "detections": [{"device": 1, "delay": 0, **keys}]}
+        return report.decode(pack(b"report", fields | {"sites": statuses}))
+
+    sound = {"changed": True, "site": "a", "sites": {"a": {"delay": 0, "snr_db": 3.0}}}
+    assert decoded({"a": "ok", "b": "any text"}, **sound)["detections"][0].items() >= sound.items()
+    for statuses in None, ["a"], {"a": 1}, {b"a": "ok"}, {"a" * 2000: "ok"}:
+        with pytest.raises(MalformedError):
+            decoded(statuses)
+    for key, value in ("changed", 1), ("site", 1), ("sites", {"a": {}}), ("frequency_offset_hz", "1"):
+        with pytest.raises(MalformedError):
+            decoded({}, **{key: value})
+
+
 def test_a_lost_blocks_grant_says_so(cell):
     lost = {"stream": "s", "block": 4, "count": 2, "status": "overload"}
     assert grant.Scheduler(cell).grant(lost) == lost

@@ -1,23 +1,27 @@
 """The block grid of a whole capture: a guess from the correlator, then the probe from block to block."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from receiver.align import fit
-from receiver.align.bursts import BurstProbe
 from receiver.align.capture import Capture
-from receiver.align.coarse import USUAL_SEARCH, Correlator, Guess
-from receiver.align.fine import FALSE_ALARM, NOTHING, Probe, Sightings
+from receiver.align.coarse import USUAL_SEARCH, Guess
+from receiver.align.finder import Finder, View, finder_of
+from receiver.align.fine import NOTHING, Sightings
 from receiver.align.fit import Measured
+from receiver.align.loudness import LOUDEST, Loudness
+from receiver.align.track import GridTrack
+from receiver.arrays import Integers
 from receiver.cell import Cell
 
-_LAGS = 850  # over all the periods that are correlated, unless one has more
-_PATIENCE = 24  # blocks around a guess's own, in one of which devices must be seen before all are probed
+_FEW = 8  # devices that, if they are busy, may be mistimed and hide the many
+_BUSY = 3  # sightings of each, on average
 
 Progress = Callable[[float, float], None]
 
@@ -31,82 +35,93 @@ class Alignment:
     drift: Measured  # samples a period
     detections: int
     blocks: int
+    devices: frozenset[int]
     contrast: float
 
 
 def acquire(
-    cell: Cell, samples: NDArray[Any], most_frequency: float = USUAL_SEARCH, on_progress: Progress = lambda *_: None
+    cell: Cell, samples: NDArray[Any], most_frequency: float | None = None, on_progress: Progress = lambda *_: None
 ) -> Alignment | None:
-    """Find the grid in complex (any number, antennas) samples, up to `most_frequency` cycles a symbol off tune.
+    """Find the grid of the most devices in complex (any number, antennas) samples. None if they could be noise.
 
-    None if there are no more detections than noise could give.
+    It lies up to `most_frequency` cycles a symbol off tune. By default it lies within the usual search, or in a
+    band that stands out.
     """
-    if cell.prach:
-        return _acquire_bursts(Capture.of(cell, samples), most_frequency, on_progress)
-    capture, correlator, probe = Capture.of(cell, samples), Correlator(cell), Probe(cell)
-    for blocks in likely_blocks(capture):
-        guess = correlator.search(capture, list(blocks * cell.period), correlator.frequencies(most_frequency))
-        first = int(np.median(blocks))
-        nearest = sorted(range(-1, capture.periods), key=lambda block: abs(block - first))[:_PATIENCE]
-        if not is_confirmed(capture, probe, [*blocks, *nearest], guess):
-            continue
-        seen = _walk(capture, probe, first, guess, on_progress)
-        if len(seen) >= 2 + 30 * FALSE_ALARM * cell.devices * capture.periods:
-            return _alignment(cell, seen, guess)
+    capture, finder = Capture.of(cell, samples), finder_of(cell)
+    found = _acquire(finder, capture, most_frequency, (), on_progress)
+    if found and len(found.devices) <= min(_FEW, found.detections / _BUSY, (cell.devices - 1) / 2):
+        others = _acquire(finder, capture, most_frequency, found.devices, on_progress)
+        return others if others and len(others.devices) > len(found.devices) else found
+    return found
+
+
+def guesses(
+    finder: Finder,
+    capture: Capture,
+    blocks: Integers,
+    frequencies: Sequence[float],
+    ignored: Collection[int] = (),
+    most: int | None = LOUDEST,
+) -> Iterator[Guess]:
+    """From these periods added up, one for each of the `most` loudest stretches. Each starts within a period."""
+    origins = blocks * capture.cell.period
+    for first, lags in islice(Loudness(capture, origins[0]).stretches(frequencies[0], finder.most_lags), most):
+        offset = first - origins[0]
+        guess = finder.correlator.search(capture, list(origins + offset), lags, frequencies, ignored)
+        yield guess._replace(start=offset + guess.start)
+
+
+def first_sighting(
+    finder: Finder, capture: Capture, blocks: Sequence[int], guess: Guess, ignored: Collection[int] = ()
+) -> Sightings:
+    """The devices at a guess, in the first of these blocks that has any."""
+    views = (View.within(capture, block, ignored) for block in dict.fromkeys(blocks))
+    return next(
+        filter(len, (finder.look(each, each.origin + guess.start, guess.frequency) for each in views)), NOTHING
+    )
+
+
+def _acquire(
+    finder: Finder, capture: Capture, most: float | None, ignored: Collection[int], on_progress: Progress
+) -> Alignment | None:
+    frequencies = finder.correlator.frequencies(USUAL_SEARCH if most is None else most)
+    for blocks in finder.likely_blocks(capture):
+        on_progress(blocks[0], capture.periods)
+        nearest = sorted(range(-1, capture.periods), key=lambda block: abs(block - np.median(blocks)))
+        loudness = Loudness(capture, blocks[len(blocks) // 2] * capture.cell.period)
+        # What is loud goes first, because the whole of a long period takes long.
+        rounds = [(band, LOUDEST) for band in loudness.bands(0, finder.widest * (most is None))]
+        for centre, count in [*rounds, (0.0, None)]:
+            for guess in guesses(finder, capture, blocks, [centre + f for f in frequencies], ignored, count):
+                seen = first_sighting(finder, capture, [*blocks, *nearest[: finder.patience]], guess, ignored)
+                seen = _walk(finder, capture, seen, ignored, on_progress) if len(seen) else seen
+                if len(seen) >= finder.least_detections(capture.periods):
+                    return _alignment(capture.cell, seen, guess)
     return None
-
-
-def _acquire_bursts(capture: Capture, most_frequency: float, on_progress: Progress) -> Alignment | None:
-    """Most occasions of a PRACH are empty, and other traffic is louder, so each period is searched in turn."""
-    cell, probe = capture.cell, BurstProbe(capture.cell)
-    for block in range(capture.periods):
-        on_progress(block, capture.periods)
-        guess = probe.find(capture, block, probe.correlator.frequencies(most_frequency))
-        if guess and len(seen := _walk(capture, probe, block, guess, on_progress)):
-            return _alignment(cell, seen, guess)
-    return None
-
-
-def likely_blocks(capture: Capture, lags: int = _LAGS) -> Iterator[NDArray[np.int64]]:
-    """The loudest periods, where traffic is likeliest. Then the first, in case an interferer was loud."""
-    cell = capture.cell
-    count = min(math.ceil(lags * cell.radio.samples_per_symbol / cell.period), 8)
-    starts = (np.arange(capture.periods) * cell.period).astype(int)
-    energy = np.add.reduceat(np.sum(np.abs(capture.samples) ** 2, axis=1), starts)
-    near = np.flatnonzero(np.abs(np.arange(len(energy)) - energy.argmax()) <= count)
-    loudest, first = np.sort(near[np.argsort(-energy[near])][:count]), np.arange(min(count, len(energy)))
-    yield loudest
-    if not np.array_equal(loudest, first):
-        yield first
-
-
-def is_confirmed(capture: Capture, probe: Probe, blocks: Iterable[int], guess: Guess) -> bool:
-    """Whether the detector finds a device where the correlator has guessed, in any of these blocks."""
-    cell = capture.cell
-    position = guess.start / cell.radio.samples_per_symbol
-    looks = (probe.look(capture, b, b * cell.period, position, guess.frequency) for b in dict.fromkeys(blocks))
-    return any(map(len, looks))
 
 
 def _walk(
-    capture: Capture, probe: Probe | BurstProbe, first: int, guess: Guess, on_progress: Progress
+    finder: Finder, capture: Capture, first: Sightings, ignored: Collection[int], on_progress: Progress
 ) -> Sightings:
-    """Probe each block, from the guess's to both ends, and keep the window on the devices."""
-    cell, parts, done = capture.cell, [NOTHING], 0
-    for blocks in range(first, capture.periods), range(first - 1, -2, -1):
-        position = guess.start / cell.radio.samples_per_symbol
+    """Probe each block, from the first sightings' to both ends, where their track expects the devices."""
+    cell, parts, start, done = capture.cell, [first], int(first["block"][0]), 0
+    for blocks in range(start + 1, capture.periods), range(start - 1, -2, -1):
+        track = GridTrack(cell, first)
         for block in blocks:
-            done += 1
-            on_progress(done, capture.periods + 1)
-            if len(seen := probe.look(capture, block, block * cell.period, position, guess.frequency)):
-                parts.append(seen)
-                lag = (seen["position"].min() + seen["position"].max() - cell.max_delay) / 2 - position
-                position += lag * (0.3 if len(seen) >= 8 else 0.1)
+            on_progress(done := done + 1, capture.periods)
+            seen = finder.look(
+                view := View.within(capture, block, ignored), finder.expected(view, track), track.frequency
+            )
+            if not len(admitted := track.admitted(seen)) and len(seen) >= min(len(track.devices(block)), 2) > 0:
+                track, admitted = GridTrack(cell, seen), seen  # the clock is further off than a track allows for
+            elif len(admitted):
+                track.add(admitted)
+            parts.append(admitted)
     return np.concatenate(parts)
 
 
 def _alignment(cell: Cell, seen: Sightings, guess: Guess) -> Alignment:
-    step, drift = cell.radio.samples_per_symbol, fit.drift(seen)
+    step, drift = cell.radio.samples_per_symbol, fit.drift(seen, cell.max_delay)
     positions, frequencies = seen["position"], seen["frequency"]
     if abs(drift.value) > 2 * drift.error:
         positions = positions - drift.value * seen["block"]
@@ -123,5 +138,6 @@ def _alignment(cell: Cell, seen: Sightings, guess: Guess) -> Alignment:
         Measured(drift.value * step, drift.error * step),
         len(seen),
         len(set(seen["block"])),
+        frozenset(seen["device"].tolist()),
         guess.contrast,
     )

@@ -5,7 +5,7 @@ cyclic shift. Where the burst begins and ends says which preamble it is, and so 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ import numpy as np
 from scipy import special
 
 from receiver.align.capture import Capture
-from receiver.align.coarse import Guess
+from receiver.align.coarse import NO_GUESS, Guess
 from receiver.align.fine import FALSE_ALARM, SIGHTING, Sightings
+from receiver.align.levelled import levelled, without_steady
 from receiver.arrays import Matrix
 from receiver.cell import Cell
 from receiver.cell.roots import roots_of
@@ -24,6 +25,7 @@ from receiver.detection.kernels.repeating import Repeater
 _MOST_SUBCARRIERS = 0.45  # of frequency offset. At a whole subcarrier, a root looks like another shift of itself
 _MOST_PATHS = 12  # in a block, of all devices
 _WEAKEST = 0.01  # of the first path's power. What the fit leaves of that path could pass for a weaker one
+_DISTURBED = 0.7  # of the power. Cleaning that leaves more is not worth what it does to a burst's edges
 _CLEAR = 10.0  # the log-likelihood ratio by which a burst's edges must favour one preamble over every other
 
 
@@ -45,17 +47,26 @@ class RootCorrelator:
         self._correlation = Correlation(shaped, cell.length)
         self._spacing = min(0.5 / cell.block_length, _MOST_SUBCARRIERS / 2 / cell.length)
 
-    def frequencies(self, most: float, around: float = 0.0) -> list[float]:
-        """Up to `most` either side of 0, and the nearest to `around` first."""
+    def frequencies(self, most: float) -> list[float]:
+        """Up to `most` either side of 0, and the nearest first."""
         reach = round(min(most, _MOST_SUBCARRIERS / self._cell.length) / self._spacing)
-        return sorted((k * self._spacing for k in range(-reach, reach + 1)), key=lambda f: abs(f - around))
+        return sorted((k * self._spacing for k in range(-reach, reach + 1)), key=abs)
 
-    def search(self, capture: Capture, firsts: Sequence[float], frequencies: Sequence[float]) -> Guess:
-        """The likeliest start within the period that begins at the first of `firsts`."""
+    def search(
+        self,
+        capture: Capture,
+        firsts: Sequence[float],
+        lags: int,
+        frequencies: Iterable[float],
+        ignored: Collection[int] = (),
+    ) -> Guess:
+        """The likeliest start, up to `lags` symbols after the first of `firsts`. A peak names no device."""
         cell, step, rows = self._cell, self._cell.radio.samples_per_symbol, self._cell.block_length
-        lags = math.ceil(cell.period / step)
-        symbols, starts = capture.symbols(firsts[0], lags + 2 * rows, 0), range(0, lags + rows // 4, rows // 2)
-        peak, start = max((self.peak(symbols[start:][:rows], frequencies), start) for start in starts)
+        symbols = levelled(capture.symbols(firsts[0], lags + 2 * rows, 0))
+        starts = range(0, lags + rows // 4, rows // 2)
+        if not (peaks := [(self.peak(symbols[at:][:rows], [each]), at) for each in frequencies for at in starts]):
+            return NO_GUESS
+        peak, start = max(peaks)
         return Guess(start * step, peak.frequency, peak.ratio, (peak.ratio - 1) * math.sqrt(cell.antennas))
 
     def peak(self, block: Matrix, frequencies: Sequence[float]) -> _Peak:
@@ -96,20 +107,34 @@ class BurstProbe:
         self._repeater = Repeater(self.correlator.roots.sequences, 0.0, self._rows)
         self._threshold = special.gammainccinv(cell.antennas, FALSE_ALARM / (8 * cell.length)) / cell.antennas
 
-    def find(self, capture: Capture, block: int, frequencies: Sequence[float]) -> Guess | None:
-        """The start of a window around the clear bursts of this period, if there are any."""
-        cell, step, origin = self._cell, self._cell.radio.samples_per_symbol, block * self._cell.period
-        guess = self.correlator.search(capture, [origin], frequencies)
-        if not len(seen := self.look(capture, block, origin, guess.start / step, guess.frequency)):
-            return None
-        return guess._replace(start=(seen["position"].mean() - cell.max_delay / 2) * step)
-
-    def look(self, capture: Capture, block: int, origin: float, position: float, frequency: float) -> Sightings:
+    def look(
+        self,
+        capture: Capture,
+        block: int,
+        origin: float,
+        position: float,
+        frequency: float,
+        ignored: Collection[int],
+    ) -> Sightings:
         """At a block that is thought to start `position` symbols after the capture's sample `origin`."""
-        cell, paths = self._cell, list[_Path]()
-        rest = capture.symbols(origin + (position - self.reach) * cell.radio.samples_per_symbol, self._rows, 0)
+        cell = self._cell
+        symbols = capture.symbols(origin + (position - self.reach) * cell.radio.samples_per_symbol, self._rows, 0)
         near = 2 * cell.radio.max_frequency_offset + 0.6 / cell.block_length
         frequencies = [f for f in self.correlator.frequencies(1) if abs(f - frequency) <= near] or [0.0]
+        cleaned = without_steady(symbols)
+        is_disturbed = _power(cleaned) < _DISTURBED * _power(symbols)
+        clear = self._clear_paths(cleaned if is_disturbed else symbols, frequencies, ignored)
+        # Every device lies in one window, so one that is far from the strongest has been misled by the others.
+        strongest = {
+            p.device: p for p in reversed(clear) if abs(p.position - clear[0].position) < cell.max_delay + 1
+        }
+        return np.array(
+            [(block, n, position + p.position, p.peak.frequency) for n, p in strongest.items()], SIGHTING
+        )
+
+    def _clear_paths(self, rest: Matrix, frequencies: Sequence[float], ignored: Collection[int]) -> list[_Path]:
+        """Those whose edges tell their preamble. Each path that is found is taken out of `rest`."""
+        cell, paths = self._cell, list[_Path]()
         while len(paths) < _MOST_PATHS:
             if (peak := self.correlator.peak(rest[self._block], frequencies)).ratio < self._threshold:
                 break
@@ -124,14 +149,7 @@ class BurstProbe:
         for path in 2 * paths:  # again, now that the others are out of the way
             rest[path.on] += path.waveform[path.on]
             self._place(path, rest)
-        # Every device lies in one window, so one that is far from the strongest has been misled by the others.
-        clear = [path for path in paths if path.lead > _CLEAR]
-        strongest = {
-            p.device: p for p in reversed(clear) if abs(p.position - clear[0].position) < cell.max_delay + 1
-        }
-        return np.array(
-            [(block, n, position + p.position, p.peak.frequency) for n, p in strongest.items()], SIGHTING
-        )
+        return [path for path in paths if path.lead > _CLEAR and path.device not in ignored]
 
     def _fitted(self, peak: _Peak, rest: Matrix) -> _Path:
         """By Gauss and Newton, on the block's own rows."""

@@ -63,8 +63,12 @@ class Capture:
         """From this position on, tuned to a frequency in cycles a symbol. Outside the samples there is silence."""
         step, margin = self.cell.radio.samples_per_symbol, matched.margin(self.cell)
         first = math.floor(start) - margin
-        positions = np.arange(first, first + math.ceil((self.cell.prefix + rows) * step) + 2 * margin + 2)
-        is_inside = (positions >= 0) & (positions < len(self.samples))
-        tuning = is_inside * np.exp(-2j * np.pi * frequency / step * (positions - first))
-        window = self.samples.take(positions, axis=0, mode="clip") * tuning[:, None]
+        count = math.ceil((self.cell.prefix + rows) * step) + 2 * margin + 2
+        part, window = (
+            self.samples[max(first, 0) : max(first + count, 0)],
+            np.zeros((count, self.cell.antennas), complex),
+        )
+        window[max(-first, 0) :][: len(part)] = part
+        if frequency:
+            window *= np.exp(-2j * np.pi * frequency / step * np.arange(count))[:, None]
         return matched.symbols(self.cell, window, start - first, rows, first)

@@ -1,33 +1,42 @@
 """A first guess, from correlating every preamble at every lag of a period."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy import fft
 
 from receiver.align.capture import Capture
+from receiver.align.levelled import levelled, powers
+from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 
-USUAL_SEARCH = 0.1  # the largest common frequency offset, in cycles a symbol
-CLEAR = 15.0  # standard deviations, from which the search in frequency need not go far past its best
+USUAL_SEARCH = 0.1  # the common frequency offset that is searched in full, in cycles a symbol
+_CLEAR = 15.0  # standard deviations, from which the search in frequency need not go far past its best
+_NULL_VARIANCE = 3.1  # of one device's evidence in white noise: that of (χ²/2)² in half of the cases, and else 0
+_AT_ONCE = 2**22  # numbers in one product of the windows with the preambles
+_FFT_COST = 100  # of a transform for each of its points, in multiplications of that product
 
 
 class Guess(NamedTuple):
     start: float  # of a block, in samples from the first lag that was tried
     frequency: float  # cycles a symbol
-    evidence: float  # a log-likelihood ratio
+    evidence: float  # by which guesses are compared
     contrast: float  # standard deviations by which it stands over the other starts
+
+
+NO_GUESS = Guess(0, 0, -math.inf, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
     """The evidence for preambles at each lag, at one frequency."""
 
-    excess: NDArray[np.float64]  # over the median lag's
+    excess: Reals  # over what chance gives at some lag of a window
     deviation: float  # of a whole window's sum, where there are no preambles
     spacing: float  # samples from one lag to the next
     width: int  # lags in a window of delays
@@ -35,16 +44,15 @@ class Profile:
 
     def best(self) -> Guess:
         """The window that holds the most. A taper centres it on the devices, where they do not fill it."""
-        sums = sliding_window_view(self.excess, self.width) @ (1 - 0.05 * np.linspace(-1, 1, self.width) ** 2)
+        sums = np.correlate(self.excess, 1 - 0.05 * np.linspace(-1, 1, self.width) ** 2)
         return Guess(float(sums.argmax() * self.spacing), self.frequency, sums.max(), sums.max() / self.deviation)
 
     def split(self, first: float, last: float) -> tuple[float, float]:
         """The best contrast from the lags between these two positions alone, and the best from the others."""
         positions = np.arange(len(self.excess)) * self.spacing
         inside = self.excess * ((positions >= first) & (positions <= last))
-        parts = inside, self.excess - inside
-        within, beyond = (Profile(each, self.deviation, self.spacing, self.width, self.frequency) for each in parts)
-        return within.best().contrast, beyond.best().contrast
+        within, beyond = (replace(self, excess=each).best().contrast for each in (inside, self.excess - inside))
+        return within, beyond
 
 
 class Correlator:
@@ -54,52 +62,87 @@ class Correlator:
         self._cell = cell
         unit = cell.preambles / np.linalg.norm(cell.preambles, axis=1, keepdims=True)
         self._unit = unit.conj().T.astype(np.complex64)
+        self._envelopes = np.abs(self._unit) ** 2
 
-    def frequencies(self, most: float, around: float = 0.0) -> list[float]:
-        """Half a cycle a preamble apart, up to `most` either side of 0, and the nearest to `around` first."""
+    def frequencies(self, most: float) -> list[float]:
+        """Half a cycle a preamble apart, up to `most` either side of 0, and the nearest first."""
         cell = self._cell
         reach = math.ceil(2 * min(most, cell.radio.samples_per_symbol / 2) * cell.length)
-        return sorted((k / (2 * cell.length) for k in range(-reach, reach + 1)), key=lambda f: abs(f - around))
+        return sorted((k / (2 * cell.length) for k in range(-reach, reach + 1)), key=abs)
 
-    def search(self, capture: Capture, firsts: Sequence[float], frequencies: Sequence[float]) -> Guess:
-        """The likeliest start within a period. The periods that begin at `firsts` are added up."""
-        cell, first = self._cell, frequencies[0]
-        lags = math.ceil(cell.period / cell.radio.samples_per_symbol)
-        best, patience = Guess(0, first, -math.inf, 0), 2 / cell.length + cell.radio.max_frequency_offset
+    def search(
+        self,
+        capture: Capture,
+        firsts: Sequence[float],
+        lags: int,
+        frequencies: Iterable[float],
+        ignored: Collection[int] = (),
+    ) -> Guess:
+        """The likeliest start, up to `lags` symbols after each of `firsts`. Their evidence is added up."""
+        best, worse = NO_GUESS, 0
+        patience = 8 + 4 * self._cell.length * self._cell.radio.max_frequency_offset  # frequencies past the best
         for frequency in frequencies:
-            if best.contrast > CLEAR and abs(frequency - first) > abs(best.frequency - first) + patience:
+            guess = self.profile(capture, firsts, lags, frequency, ignored).best()
+            best, worse = (guess, 0) if guess.evidence > best.evidence else (best, worse + 1)
+            if best.contrast > _CLEAR and worse >= patience:
                 break
-            best = max(best, self.profile(capture, firsts, lags, frequency).best(), key=lambda g: g.evidence)
         return best
 
-    def profile(self, capture: Capture, firsts: Sequence[float], lags: int, frequency: float) -> Profile:
-        """For blocks that start up to `lags` symbols after each of `firsts`."""
+    def profile(
+        self, capture: Capture, firsts: Sequence[float], lags: int, frequency: float, ignored: Collection[int] = ()
+    ) -> Profile:
+        """For blocks that start up to `lags` symbols after each of `firsts`, without the `ignored` devices."""
         cell, step = self._cell, self._cell.radio.samples_per_symbol
-        phases, rows = 1 if step == 1 else 2, lags + cell.block_length - 1
+        phases, rows = 1 if step == 1 else 2, lags + cell.length + cell.max_delay - 1
         moments = np.zeros((2, lags + cell.max_delay, phases))
         for first in firsts:
             for phase in range(phases):
                 symbols = capture.symbols(first + phase * step / phases, rows, frequency)
-                moments[:, :, phase] += _evidence(self._unit, symbols)
+                moments[:, :, phase] += self._evidence(symbols, ignored)
         line, variances = moments.reshape(2, -1)
-        least = len(firsts) * cell.devices * (0.5 / cell.antennas) ** 2  # about what white noise gives
+        deviation = math.sqrt(max(float(np.median(variances)), len(firsts) * cell.devices * _NULL_VARIANCE))
+        # Only the lags that stand out count, or the noise of a wide window would hide a lone device.
         width = cell.max_delay * phases + 1
-        deviation = math.sqrt(max(float(np.median(variances)), least) * width * phases)
-        return Profile(line - np.median(line), deviation, step / phases, width, frequency)
+        excess = (line - np.median(line) - deviation * math.log(width)).clip(0)
+        return Profile(excess, deviation * math.sqrt(phases * math.sqrt(width)), step / phases, width, frequency)
 
+    def _evidence(self, symbols: Matrix, ignored: Collection[int]) -> Reals:
+        """At each lag, the devices' evidence, added up; and the variance of that sum.
 
-def _evidence(unit: NDArray[np.complex64], symbols: NDArray[Any]) -> NDArray[np.float64]:
-    """At each lag, the devices' log-likelihood ratios against white noise, added up; and the variance of that sum.
+        A device's evidence is the square of its log-likelihood ratio against white noise. The plain sum would suit
+        a crowd only: one device that is levelled to the noise would be lost among the silent ones.
+        """
+        alike = levelled(symbols / (np.sqrt(powers(symbols.T)) + 1e-20))
+        (length, devices), antennas, moments = self._unit.shape, alike.shape[1], []
+        lags = len(alike) - length + 1
+        is_long = lags * length > _FFT_COST * (lags + length)
+        batch = 2 * length if is_long else max(_AT_ONCE // (antennas * max(length, devices)), 1)
+        for first in range(0, lags, batch):
+            part = alike[first : first + batch + length - 1]
+            # Against each symbol's own power, so that the edge of a burst does not pass for a preamble.
+            matches, expected = self._by_fft(part) if is_long else self._directly(part)
+            ratio = (matches / (expected + 1e-6 * expected.max() + 1e-20)).clip(1)
+            each = (antennas * (ratio - 1 - np.log(ratio))) ** 2
+            each[:, list(ignored)] = 0
+            moments.append([each.sum(axis=1), each.var(axis=1) * devices])
+        return np.concatenate(moments, axis=1, dtype=np.float64)
 
-    `unit` has a column for each preamble, conjugated and of unit energy.
-    """
-    alike = (symbols / (symbols.std(axis=0) + 1e-20)).astype(np.complex64)
-    windows, evidence = sliding_window_view(alike, len(unit), axis=0), []
-    for part in np.array_split(windows, math.ceil(windows.size * unit.shape[1] / 5e7)):
-        matches = np.abs(part.reshape(-1, len(unit)) @ unit).reshape(*part.shape[:2], -1) ** 2
-        # Against each symbol's own power, so that the edge of a burst does not pass for a preamble.
-        expected = np.sum(np.abs(part) ** 2, axis=1) @ np.abs(unit) ** 2
-        ratio = (matches.sum(axis=1) / (expected + 1e-20)).clip(1)
-        each = ratio - 1 - np.log(ratio)
-        evidence.append([each.sum(axis=1), each.var(axis=1) * each.shape[1]])
-    return np.concatenate(evidence, axis=1, dtype=np.float64)
+    def _directly(self, symbols: Matrix) -> tuple[Reals, Reals]:
+        """(lags, devices): the energy of each match, and what symbols of the same powers would give by chance."""
+        length = len(self._unit)
+        windows = sliding_window_view(symbols, length, axis=0)
+        parts = (windows.reshape(-1, length) @ self._unit).view(np.float32).reshape(*windows.shape[:2], -1)
+        squares = np.einsum("lmk,lmk->lk", parts, parts)
+        expected = sliding_window_view(powers(symbols), length).copy() @ self._envelopes
+        return squares[:, ::2] + squares[:, 1::2], expected
+
+    def _by_fft(self, symbols: Matrix) -> tuple[Reals, Reals]:
+        """The same, at a cost that suits long preambles."""
+        size, lags = fft.next_fast_len(len(symbols)), len(symbols) - len(self._unit) + 1
+
+        def correlated(spectra: Matrix, taps: NDArray[Any]) -> Matrix:
+            return np.asarray(fft.ifft(spectra * fft.fft(taps.conj(), size).conj()[:, None], axis=0)[:lags])
+
+        spectra, of_powers = (fft.fft(each, size, axis=0) for each in (symbols, powers(symbols)[:, None]))
+        matches = np.column_stack([powers(correlated(spectra, each)) for each in self._unit.T])
+        return matches, np.hstack([correlated(of_powers, each).real for each in self._envelopes.T])

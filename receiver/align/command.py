@@ -8,13 +8,12 @@ from receiver import progress
 from receiver.align import skew
 from receiver.align.acquisition import Alignment, acquire
 from receiver.align.capture import Capture
-from receiver.align.coarse import USUAL_SEARCH
+from receiver.align.finder import Finder, finder_of
 from receiver.align.fine import FALSE_ALARM
 from receiver.align.mistakes import Diagnosis, Reading, diagnose
 from receiver.cell import Cell
-from receiver.cell.cell import NO_START
 from receiver.cell.prach import ALIKE
-from receiver.detection.kernels.jit import COMPILING, on_compile
+from receiver.detection import COMPILING, on_compile
 from receiver.errors import UserError
 from receiver.framing import Chunk
 from receiver.sources import Hints
@@ -24,54 +23,41 @@ from receiver.sources.recordings.plausibility import DatatypeError
 
 def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz: float | None) -> str:
     """Raises `UserError` if the recording is misread, with the setting that mends it."""
-    if cell.cycle.cyclic and not cell.prach:
-        raise UserError(f"there is nothing to align: {NO_START}")
     if len(cell.schedule.starts) > 1:
         raise UserError(f"this cell cannot be aligned: {ALIKE}")
-    reading = Reading(names, cell, hints, blocks)
+    finder, reading = finder_of(cell), Reading(names, cell, hints, blocks)
     with on_compile(lambda: progress.say(COMPILING)):
         try:
             capture, rate = reading.capture()
         except DatatypeError:
-            _refuse_mistake(reading, None, None, USUAL_SEARCH)
+            _refuse_mistake(reading, None, None, None)
             raise
         if search_hz is not None and not rate:
             raise UserError("--search-hz needs radio.sample_rate in the cell file")
         symbol_rate = rate and rate / cell.radio.samples_per_symbol
-        search = search_hz / symbol_rate if search_hz is not None and symbol_rate else USUAL_SEARCH
+        search = search_hz / symbol_rate if search_hz is not None and symbol_rate else None
         with progress.bar("Aligning") as update:
             found = acquire(cell, capture.samples, search, update)
         skews = skew.measure(capture)
         _refuse_skew(capture, hints, skews, search)
-        if not found or found.detections < _sure_detections(cell):
+        if not found or found.detections < finder.sure_detections:
             _refuse_mistake(reading, capture, found, search)
-    if not found and cell.prach:
-        raise UserError(
-            f"no PRACH burst with clear edges is in the first {capture.periods} periods: check the format,"
-            " root_index and radio.shift_hz, record a stronger device, or raise --blocks"
-        )
     if not found:
-        raise UserError(
-            f"none of this cell's preambles is in the first {capture.periods} periods, and no usual mistake in"
-            " reading the file explains it: check the preambles, frame.period and radio.samples_per_symbol,"
-            " or raise --search-hz or --blocks"
-        )
-    return "\n".join([*_frame(capture, found), *_carrier(cell, found, symbol_rate), *_unmeasured(skews), ""])
+        raise UserError(finder.not_found.format(periods=capture.periods))
+    frame = _frame(finder, capture, found)
+    return "\n".join([*frame, *_carrier(cell, found, symbol_rate), *_unmeasured(skews), ""])
 
 
-def _sure_detections(cell: Cell) -> int:
-    """A PRACH is seldom used, but a burst counts only if both its peak and its edges are clear."""
-    return 3 if cell.prach else 20
-
-
-def _refuse_mistake(reading: Reading, capture: Capture | None, found: Alignment | None, search: float) -> None:
+def _refuse_mistake(
+    reading: Reading, capture: Capture | None, found: Alignment | None, search: float | None
+) -> None:
     with progress.bar("Trying the usual mistakes") as update:
         diagnosis = diagnose(reading, capture, search, update)
     if diagnosis and diagnosis.found.detections > 2 * (found.detections if found else 0):
         raise _refusal(diagnosis)
 
 
-def _refuse_skew(capture: Capture, hints: Hints, skews: Sequence[int | None], search: float) -> None:
+def _refuse_skew(capture: Capture, hints: Hints, skews: Sequence[int | None], search: float | None) -> None:
     """A skew of under half a symbol does little harm, and one that leads to no device is not the whole story."""
     cell, known = capture.cell, [each for each in skews if each is not None]
     if 2 * max(known, default=0) < cell.radio.samples_per_symbol:
@@ -109,12 +95,12 @@ def _offset(capture: Capture, found: Alignment, period: float) -> int:
     return 0 if is_just_short else round(offset)  # an offset just short of 0 would cost the first block
 
 
-def _frame(capture: Capture, found: Alignment) -> Iterator[str]:
+def _frame(finder: Finder, capture: Capture, found: Alignment) -> Iterator[str]:
     cell, drift, step = capture.cell, found.drift, capture.cell.radio.samples_per_symbol
     drifts = abs(drift.value) > 4 * drift.error + 1e-7 * cell.period
     period = round(cell.period + drift.value, 6) if drifts and step > 1 else cell.period
     period = period if round(period) == round(cell.period) else cell.period  # or the fingerprint would change
-    trust = "Sure" if found.detections >= _sure_detections(cell) else "Likely"
+    trust = "Sure" if found.detections >= finder.sure_detections else "Likely"
     yield (
         f"# {trust}: {found.detections:,} detections in"
         f" {found.blocks} blocks, where noise would give {FALSE_ALARM * cell.devices * capture.periods:.2g}."

@@ -1,5 +1,8 @@
 """From a guess to each device's own time and frequency: the detector, in a wider window."""
 
+from collections.abc import Collection
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +10,7 @@ from receiver.align.capture import Capture
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_FREQUENCY_OFFSET
 from receiver.detection import Detector
-from receiver.errors import InvalidBlockError
+from receiver.errors import InvalidBlockError, UserError
 
 FALSE_ALARM = 1e-6
 
@@ -21,23 +24,29 @@ NOTHING: Sightings = np.empty(0, SIGHTING)
 def widened(cell: Cell) -> Cell:
     """With a symbol more at each end of its window, and half a cycle a preamble more of frequency.
 
-    Its symbol rate is 1. The spreads are a trifle smaller, so that they stay within a cell's limits.
+    A cell that is at a limit of size does without the first, or without both. Its symbol rate is 1. The spreads are
+    a trifle smaller, so that they stay within a cell's limits.
     """
-    most = min(cell.radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
-    return cell.replace(
-        max_delay=cell.max_delay + 2,
+    radio = cell.radio
+    own = cell.replace(
         noise_power=None,
-        frame={"period": None},
+        frame={"period": None, "follow": False},
         detector={"method": "fast-bcd", "false_alarm": FALSE_ALARM},
         radio={
-            "sample_rate": cell.radio.samples_per_symbol,
+            "sample_rate": radio.samples_per_symbol,
             "shift_hz": 0,
-            "fractional_delay": True,
-            "max_frequency_offset_hz": most,
-            "delay_spread_us": 1e6 * cell.radio.delay_spread * (1 - 1e-9),
-            "max_doppler_hz": cell.radio.max_doppler * cell.block_length / (cell.block_length + 3),
+            "max_frequency_offset_hz": radio.max_frequency_offset * (1 - 1e-9),
+            "delay_spread_us": 1e6 * radio.delay_spread * (1 - 1e-9),
+            "max_doppler_hz": radio.max_doppler * cell.block_length / (cell.block_length + 3),
         },
     )
+    most = min(radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
+    for max_delay in cell.max_delay + 2, cell.max_delay:
+        with suppress(UserError):
+            return own.replace(
+                max_delay=max_delay, radio={"fractional_delay": True, "max_frequency_offset_hz": most}
+            )
+    return own
 
 
 class Probe:
@@ -46,19 +55,26 @@ class Probe:
     def __init__(self, cell: Cell) -> None:
         self._cell, self._step, self._detector = cell, cell.radio.samples_per_symbol, Detector(widened(cell))
 
-    def look(self, capture: Capture, block: int, origin: float, position: float, frequency: float) -> Sightings:
+    def look(
+        self,
+        capture: Capture,
+        block: int,
+        origin: float,
+        position: float,
+        frequency: float,
+        ignored: Collection[int],
+    ) -> Sightings:
         """At a block that is thought to start `position` symbols after the capture's sample `origin`."""
         step = self._step
-        start = round(origin + (position - 1) * step)
+        start = round(origin + (position - (self._detector.cell.max_delay - self._cell.max_delay) / 2) * step)
         if not -2 * step <= start <= len(capture.samples) - self._cell.block_samples:
             return NOTHING
         try:
             found = self._detector.detect(capture.symbols(start, self._detector.cell.block_length, frequency))
         except InvalidBlockError:
             return NOTHING
-        assert found.frequency_offsets_hz is not None
         seen = np.empty(len(found.devices), SIGHTING)
         seen["block"], seen["device"] = block, found.devices
         seen["position"] = (start - origin) / step + found.delays
-        seen["frequency"] = frequency + found.frequency_offsets_hz
-        return seen
+        seen["frequency"] = frequency + (0 if found.frequency_offsets_hz is None else found.frequency_offsets_hz)
+        return seen[~np.isin(found.devices, list(ignored))] if ignored else seen

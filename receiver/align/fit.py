@@ -8,16 +8,18 @@ import numpy as np
 from receiver.align.fine import Sightings
 from receiver.arrays import Reals
 
+_SIGHTING_ERROR = 0.1  # symbols, of a weak device's position
+
 
 class Measured(NamedTuple):
     value: float
     error: float  # the standard deviation; infinite where the sightings cannot tell
 
 
-def drift(seen: Sightings) -> Measured:
+def drift(seen: Sightings, max_delay: int) -> Measured:
     """In symbols a block."""
     blocks, positions = (seen["block"] - seen["block"][0]).astype(float), seen["position"]
-    ways = _drift_of_blocks(blocks, positions), _drift_of_devices(blocks, seen["device"], positions)
+    ways = _drift_of_blocks(blocks, positions, max_delay), _drift_of_devices(blocks, seen["device"], positions)
     return min(ways, key=lambda way: way.error)
 
 
@@ -33,12 +35,19 @@ def with_whole_delays(start: float, positions: Reals) -> float:
     return part + round(start - part)
 
 
-def _drift_of_blocks(blocks: Reals, positions: Reals) -> Measured:
-    """From the middle of each block's delays, which holds still even if each device's delay does not."""
+def _drift_of_blocks(blocks: Reals, positions: Reals, max_delay: int) -> Measured:
+    """From the middle of each block's delays, which holds still even if each device's delay does not.
+
+    The window's own middle lies anywhere within the room that the delays leave, so a full block weighs more.
+    """
     order = np.lexsort((positions, blocks))
     numbers, firsts, counts = np.unique(blocks[order], return_index=True, return_counts=True)
-    middles = (positions[order[firsts]] + positions[order[firsts + counts - 1]]) / 2
-    return _slope(numbers - numbers.mean(), middles - middles.mean(), len(numbers) - 2)
+    earliest, latest = positions[order[firsts]], positions[order[firsts + counts - 1]]
+    weights = 1 / ((max_delay - (latest - earliest)).clip(0) ** 2 / 12 + _SIGHTING_ERROR**2)
+    x, y = (
+        (each - np.average(each, weights=weights)) * np.sqrt(weights) for each in (numbers, (earliest + latest) / 2)
+    )
+    return _slope(x, y, len(numbers) - 2)
 
 
 def _drift_of_devices(blocks: Reals, devices: Reals, positions: Reals) -> Measured:

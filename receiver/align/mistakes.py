@@ -11,11 +11,10 @@ import numpy as np
 import structlog
 from scipy.signal import welch
 
-from receiver.align.acquisition import Alignment, Progress, acquire, is_confirmed, likely_blocks
-from receiver.align.bursts import BurstProbe, RootCorrelator
+from receiver.align.acquisition import Alignment, Progress, acquire, first_sighting, guesses
 from receiver.align.capture import Capture
-from receiver.align.coarse import Correlator, Guess
-from receiver.align.fine import Probe
+from receiver.align.coarse import USUAL_SEARCH, Guess
+from receiver.align.finder import finder_of
 from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.sources.recordings import Hints, open_recording
@@ -23,8 +22,10 @@ from receiver.wire.datatypes import DATATYPES
 
 _USUAL_ANTENNAS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 128)
 _USUAL_DATATYPES = ("cf32_le", "cf64_le", "ci16_le", "ci8", "cu8")
-_SCREENED_ANTENNAS, _SCREENED_LAGS = 8, 300
+_SCREENED_ANTENNAS = 8
+_SCREENED_PERIODS = 3
 _PROMISING = 4.5  # standard deviations of the correlation peak, from which the detector is tried
+_AS_GOOD = 0.9  # of the most detections, from which the reading with the higher peak is preferred
 _TRIED = 3  # of the most promising readings
 
 
@@ -57,16 +58,18 @@ class _Suspect(NamedTuple):
     is_likely: bool = True  # those go first, because a search in frequency is slow until one has shown a peak
 
 
-def diagnose(reading: Reading, capture: Capture | None, search: float, on_progress: Progress) -> Diagnosis | None:
+def diagnose(
+    reading: Reading, capture: Capture | None, search: float | None, on_progress: Progress
+) -> Diagnosis | None:
     """The mistake that fits best. `capture` is the reading's own, unless it was refused."""
     with _no_warnings(), np.errstate(all="ignore"):
         of_the_file = list(_of_the_file(reading))
         both = [_also_swapped(reading, each) for each in of_the_file if each.is_likely]
         suspects = [*_of_the_samples(reading, capture), *of_the_file, *both]
         suspects.sort(key=lambda each: not each.is_likely)
-        rounds = dict.fromkeys([0.0, search])
+        rounds = dict.fromkeys([0.0, USUAL_SEARCH if search is None else search])
         done, total = 0, len(rounds) * len(suspects)
-        correlator = (RootCorrelator if reading.cell.prach else Correlator)(reading.cell)
+        correlator = finder_of(reading.cell).correlator
         for most_frequency in rounds:
             promising, frequencies = [], correlator.frequencies(most_frequency)
             for suspect in suspects:
@@ -74,10 +77,14 @@ def diagnose(reading: Reading, capture: Capture | None, search: float, on_progre
                     promising.append((guess.contrast, suspect))
                     frequencies = [guess.frequency]  # the others need only be compared at this one
                 on_progress(done := done + 1, total)
+            diagnoses = []
             for _, suspect in sorted(promising, key=lambda each: -each[0])[:_TRIED]:
                 mended = suspect.undo()
                 if found := acquire(mended.cell, mended.samples, search):
-                    return Diagnosis(suspect.mistake, mended, found)
+                    diagnoses.append(Diagnosis(suspect.mistake, mended, found))
+            if diagnoses:
+                most = max(each.found.detections for each in diagnoses)
+                return next(each for each in diagnoses if each.found.detections > _AS_GOOD * most)
     return None
 
 
@@ -148,11 +155,11 @@ def _screen(suspect: _Suspect, frequencies: Sequence[float]) -> Guess | None:
         return None
     cell = whole.cell.replace(antennas=min(whole.cell.antennas, _SCREENED_ANTENNAS))
     capture = replace(whole, cell=cell, samples=whole.samples[:, : cell.antennas])
-    blocks = next(likely_blocks(capture, _SCREENED_LAGS))
-    if cell.prach:
-        return BurstProbe(cell).find(capture, int(blocks[0]), frequencies)
-    guess = Correlator(cell).search(capture, list(blocks * cell.period), frequencies)
-    return guess if guess.contrast > _PROMISING and is_confirmed(whole, Probe(whole.cell), blocks, guess) else None
+    finder = finder_of(cell)
+    blocks = next(finder.likely_blocks(capture, _SCREENED_PERIODS))
+    guess = max(guesses(finder, capture, blocks, frequencies), key=lambda guess: guess.contrast)
+    is_seen = guess.contrast > _PROMISING and len(first_sighting(finder_of(whole.cell), whole, list(blocks), guess))
+    return guess if is_seen else None
 
 
 def _shifted(capture: Capture, shift_hz: float) -> Capture:

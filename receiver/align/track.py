@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.align import fit
 from receiver.align.fine import NOTHING, Sightings
@@ -15,7 +16,9 @@ _KEPT_SIGHTINGS, _KEPT_PROBES = 2000, 256
 _TOLERANCE = 0.6  # symbols by which a sighting may lie outside every window that holds the others
 _SURPRISE = 0.25  # symbols
 _TUNING_SIGHTINGS = 200
+_LEAST_TUNING_SIGHTINGS = 9
 _MOST_INTERVAL = 16  # blocks between probes
+_MEMORY = 1024  # blocks for which a device that was seen counts as one of the track's
 _KEPT_INTERVALS = 32  # that the kept probes span, however often they are made
 
 
@@ -28,6 +31,7 @@ class GridTrack:
         self._interval = min(0.3 / (MOST_DRIFT * self._symbols), _MOST_INTERVAL)
         self._probes: list[Sightings] = []
         self._seen = NOTHING
+        self._heard: dict[int, int] = {}  # each device's last block
         self._calm = 0  # probes since one last moved the window far
         self.block = int(seen["block"][0])  # the last in which devices were seen
         self._position = float(seen["position"].mean()) - cell.max_delay / 2
@@ -49,13 +53,28 @@ class GridTrack:
         """Of a block's start, in symbols after the place that it would have without drift."""
         return self._position + self.drift.value * (block - self.block)
 
+    def devices(self, block: int) -> set[int]:
+        """Those that were seen on it not long before this block."""
+        return {device for device, last in self._heard.items() if abs(block - last) < _MEMORY}
+
+    def fits(self, seen: Sightings) -> NDArray[np.bool_]:
+        """Whether each of one block's sightings lies in some window that holds the track's."""
+        width, positions = self._cell.max_delay, seen["position"]
+        low, high = self._extent(int(seen["block"][0]))
+        earliest, latest = min(high - width, low) - _TOLERANCE, max(low + width, high) + _TOLERANCE
+        return np.asarray((positions > earliest) & (positions < latest))
+
+    def take(self, seen: Sightings) -> bool:
+        """Add those of one block's sightings that are admitted. Returns whether there were any."""
+        if len(admitted := self.admitted(seen)):
+            self.add(admitted)
+        return bool(len(admitted))
+
     def admitted(self, seen: Sightings) -> Sightings:
         """One block's sightings without a few strays. None of them, if they show that the timing has jumped."""
         if not len(seen):
             return seen
-        width, positions = self._cell.max_delay, seen["position"]
-        low, high = self._extent(int(seen["block"][0]))
-        fits = (positions > min(high - width, low) - _TOLERANCE) & (positions < max(low + width, high) + _TOLERANCE)
+        width, positions, fits = self._cell.max_delay, seen["position"], self.fits(seen)
         strays = len(seen) - fits.sum()
         first, last = fit.extent(positions, 0.02)
         has_moved = strays >= max(1, len(seen) / 10) and last - first < width + _TOLERANCE
@@ -66,6 +85,7 @@ class GridTrack:
         cell, block = self._cell, int(seen["block"][0])
         predicted = self.position(block)
         self._probes.append(seen)
+        self._heard |= dict.fromkeys(seen["device"].tolist(), block)
         while len(self._probes) > _KEPT_PROBES or sum(map(len, self._probes[:-8])) > _KEPT_SIGHTINGS:
             del self._probes[self._spare()]
         self._seen, self.block = np.concatenate(self._probes), block
@@ -79,14 +99,14 @@ class GridTrack:
 
     def _spare(self) -> int:
         """Which probe to forget. Dense ones are thinned, since a long span measures the drift better."""
-        blocks = np.array([probe["block"][0] for probe in self._probes])
-        if blocks[-1] - blocks[0] > _KEPT_INTERVALS * self._interval or len(blocks) < 11:
+        blocks = np.abs([probe["block"][0] - self._probes[0]["block"][0] for probe in self._probes])
+        if blocks[-1] > _KEPT_INTERVALS * self._interval or len(blocks) < 11:
             return 0
         return 1 + int(np.argmin(blocks[2:-8] - blocks[:-10]))
 
     def _drift(self) -> fit.Measured:
         """The measurement, weighed against what is known of any clock."""
-        measured, prior = fit.drift(self._seen), MOST_DRIFT * self._symbols / 2
+        measured, prior = fit.drift(self._seen, self._cell.max_delay), MOST_DRIFT * self._symbols / 2
         weight = prior**2 / (prior**2 + measured.error**2)
         return fit.Measured(weight * measured.value, prior * math.sqrt(1 - weight))
 
@@ -97,17 +117,18 @@ class GridTrack:
         """
         ages = (block - self._seen["block"]).astype(float)
         positions = self._seen["position"] + self.drift.value * ages
-        doubt = (2.5 * self.drift.error + _WANDER * self._symbols) * ages
+        doubt = (2.5 * self.drift.error + _WANDER * self._symbols) * np.abs(ages)
         return fit.extent(positions + doubt)[0], fit.extent(positions - doubt)[1]
 
     def _frequency(self, seen: Sightings) -> float:
         cell, recent = self._cell, self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :]
         most, tolerance = cell.radio.max_frequency_offset, 0.05 / cell.duration
-        newest = float(np.quantile(seen["frequency"], 0.5, method="nearest"))
-        recent = recent[np.abs(recent - newest) < 2 * most + 6 * tolerance]  # the others are from before a retuning
+        newest = np.quantile(seen["frequency"], 0.5, method="nearest")
+        recent = recent[np.abs(recent - newest) < 2 * most + 8 * tolerance]  # the others are from before a retuning
+        latest = float(np.median(recent[-max(len(seen), _LEAST_TUNING_SIGHTINGS) :]))  # fewer would be too noisy
         if most:
             return _centre(fit.extent(recent, 0.02), seen["frequency"], most, tolerance)
-        return float(np.clip(np.median(recent), newest - tolerance, newest + tolerance))
+        return float(np.clip(np.median(recent), latest - tolerance, latest + tolerance))
 
 
 def _centre(extent: tuple[float, float], newest: Reals, reach: float, tolerance: float) -> float:

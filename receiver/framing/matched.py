@@ -59,7 +59,9 @@ def _weights(step: float, rolloff: float, rows: int, phase: float, margin: int) 
     from scipy import sparse
 
     centres = margin + phase + step * np.arange(rows)[:, None]
-    columns = np.floor(centres + 1e-9).astype(int) + np.arange(1 - margin, margin)
-    taps = pulse.root_raised_cosine((columns - centres) / step, rolloff) / math.sqrt(step)
+    wholes, offsets = np.floor(centres + 1e-9), np.arange(1 - margin, margin)
+    parts, of_row = np.unique((centres - wholes).ravel().round(12), return_inverse=True)  # most steps have few
+    columns = wholes.astype(int) + offsets
+    taps = pulse.root_raised_cosine((offsets - parts[:, None]) / step, rolloff)[of_row] / math.sqrt(step)
     taps += (taps.sum(axis=1).mean() - taps.sum(axis=1, keepdims=True)) / taps.shape[1]
     return sparse.csr_array((taps.ravel(), columns.ravel(), taps.shape[1] * np.arange(rows + 1)))

@@ -18,6 +18,7 @@ from receiver.service.health.stall import SLOW, Stall
 from receiver.service.health.watch import Watch
 from receiver.service.intake.backlog import MAX_WAIT_S, Backlog
 from receiver.service.intake.follower import grid_of
+from receiver.service.intake.sentry import Sentry
 from receiver.service.learning.tracking import LAG, Tracker
 from receiver.service.workers.job import Outcome, Work
 from receiver.sources import Source
@@ -59,7 +60,8 @@ class Pipeline:
         why_slow: Callable[[], str] = lambda: SLOW,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
-        self._grid = grid_of(cell)
+        self._stop = threading.Event()
+        self._grid = grid_of(cell, lambda: self._stop.is_set())
         self._framer = Framer(cell, tap, self._grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
@@ -70,7 +72,8 @@ class Pipeline:
         self._failed = False
         self._heard: Arrival | None = None
         self._stall = Stall(cell, why_slow)
-        self._watch = Watch(cell, self._stall)
+        self._sentry = Sentry(cell)
+        self._watch = Watch(cell, self._stall, self._sentry)
         self._malformed_before = 0  # the last samples
 
     def vitals(self, max_silence_s: float = _FIRST_SILENCE_S) -> Vitals:
@@ -103,6 +106,7 @@ class Pipeline:
 
         Once `stop` is set, no block is begun after `drain_s`.
         """
+        self._stop = stop
         with ThreadPoolExecutor(workers, "detect") as pool:
             tasks = [pool.submit(self._work, stop, drain_s) for _ in range(workers)]
             try:
@@ -127,6 +131,7 @@ class Pipeline:
                     self._malformed_before = self._source.malformed
                     self._stall.hear(chunk, self._framer.ignored_chunks)
                 yield from self._framer.push(chunk)
+                self._sentry.hear(chunk)
                 if self._framer.has_ended and not follow:
                     return
             else:

@@ -5,6 +5,7 @@ neither their number nor the blocks that they shed can change it.
 """
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -13,32 +14,34 @@ import structlog
 from numpy.typing import NDArray
 
 from receiver.align.capture import Capture
-from receiver.align.fine import Sightings
-from receiver.align.search import View, loudest_power, search_of
+from receiver.align.finder import View, finder_of
+from receiver.align.keeper import GridKeeper
+from receiver.align.search import GridSearch
 from receiver.align.track import GridTrack
 from receiver.cell import Cell
 from receiver.framing import matched
 from receiver.framing.grid import Grid, Lock
 
 NOT_FOUND = "no block grid is found: if devices are sending, record a few seconds and run `covrx align` on them"
+_MISTIMED = "a device is mistimed, and the block grid stays with the others: check its clock, or raise max_delay"
 _KNOWN_PPM = 25  # the error under which a drift is shown
 
 events = structlog.get_logger()
 
 
-def grid_of(cell: Cell) -> Grid:
-    return Follower(cell) if cell.settings.frame.follow else Grid(cell)
+def grid_of(cell: Cell, is_stopped: Callable[[], bool]) -> Grid:
+    return Follower(cell, is_stopped) if cell.settings.frame.follow else Grid(cell)
 
 
 class Follower(Grid):
-    """It is locked from when a track is sure until devices are seen off that track. Silence changes nothing."""
+    """It moves to the track that the keeper holds, and tells of the lock. A search ends once `is_stopped`."""
 
     lock: Lock
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, is_stopped: Callable[[], bool] = lambda: False) -> None:
         super().__init__(cell)
-        self._step, self._search = cell.radio.samples_per_symbol, search_of(cell)
-        self._near = math.ceil(self._search.reach * self._step) + matched.margin(cell)
+        self._step, self._finder, self._is_stopped = cell.radio.samples_per_symbol, finder_of(cell), is_stopped
+        self._near = math.ceil(self._finder.reach * self._step) + matched.margin(cell)
         self.behind = self._far = self._near + math.ceil(cell.period / 2)
         self.lock = Lock()
         self._begin_stream()
@@ -46,15 +49,15 @@ class Follower(Grid):
     def _begin_stream(self) -> None:
         self._origin, self._period = Fraction(self._cell.offset), self._cell.exact_period
         self.ahead, self.lock = self._far, Lock(losses=self.lock.losses)
-        self._track: GridTrack | None = None  # the one that holds, or held last
-        self._candidate: GridTrack | None = None  # another, which is not yet sure
+        self._keeper = GridKeeper(GridSearch(self._finder, self._is_stopped))
+        self._track: GridTrack | None = None  # the one that the grid was last moved to
+        self._told: set[int] = set()  # the strays that a warning has named
         self._has_searched = False
-        self._search.restart()
 
     def end_stream(self) -> None:
         if self._track:
             events.info("followed the block grid to the stream's end", **self._figures())
-        elif self._has_searched:
+        elif self._has_searched and not self._is_stopped():
             events.warning(NOT_FOUND)
         super().end_stream()
         self._begin_stream()
@@ -74,12 +77,12 @@ class Follower(Grid):
             self._dc.add(samples)
             self._has_searched = True
         view = self._view(number, index, samples)
-        if self._track and self.ahead == self._near:
-            seen = self._search.near(view, self._track)
-            holds = seen is None or self._extend(self._track, seen)
-            self.ahead = self._near if holds else self._far
-            return holds
-        self._reacquire(view)
+        if self.ahead == self._far:
+            self._keeper.search(view)
+        elif not self._keeper.holds(view):
+            self.ahead = self._far
+            return False
+        self._catch_up(number)
         self.ahead = self._near if self.is_locked else self._far
         return True
 
@@ -91,33 +94,24 @@ class Follower(Grid):
         with np.errstate(invalid="ignore"):  # a block that is not finite is reported as such
             return np.asarray(centred * np.exp(-2j * np.pi * cycles)[:, None])
 
-    def _reacquire(self, view: View) -> None:
-        """Look where the candidate expects the block, and failing that in the whole period."""
-        if self._candidate and self._extend(self._candidate, self._search.again(view, self._candidate)):
-            return
-        tracks = [track for track in (self._candidate, self._track) if track]
-        seen = self._search.anywhere(view, tracks[0].frequency if tracks else 0.0, self.is_locked)
-        if len(seen) and not any(self._extend(track, seen) for track in reversed(tracks)):
-            self._candidate = GridTrack(self._cell, seen)
-            if self.is_locked:
-                events.warning("unlocked: devices are off the block grid", block=view.block)
-                self.lock = Lock(losses=self.lock.losses + 1)
+    def _catch_up(self, number: int) -> None:
+        """With what the keeper has made of this block."""
+        keeper, track = self._keeper, self._keeper.track
+        if self.is_locked and not (keeper.is_locked and track is self._track):
+            events.warning("unlocked: devices are off the block grid", block=number)
+            self.lock = Lock(losses=self.lock.losses + 1)
+        if track and keeper.is_locked and (track.block == number or not self.is_locked):
+            self._move_to(track, number)
+        if strays := keeper.mistimed(number) - self._told:
+            self._told |= strays
+            events.warning(_MISTIMED, device=",".join(map(str, sorted(strays))), block=number)
 
-    def _extend(self, track: GridTrack, seen: Sightings) -> bool:
-        """Add a block's sightings to a track if they fit it, and move the grid to it if it is sure."""
-        if not len(admitted := track.admitted(seen)):
-            return False
-        track.add(admitted)
-        if track.is_sure:
-            self._move_to(track)
-        return True
-
-    def _move_to(self, track: GridTrack) -> None:
-        cell, number, was_locked = self._cell, track.block, self.is_locked
+    def _move_to(self, track: GridTrack, number: int) -> None:
+        cell, was_locked = self._cell, self.is_locked
         start = cell.block_start(number) + Fraction(track.position(number) * self._step)
         self._period = cell.exact_period + Fraction(track.drift.value * self._step)
         self._origin = start - number * self._period
-        self._track, self._candidate = track, None
+        self._track = track
         ppm, error = (1e6 * each * self._step / cell.period for each in track.drift)
         hz = track.frequency * cell.radio.symbol_rate if cell.sample_rate else None
         self.lock = Lock(True, self.lock.losses, ppm if error < _KNOWN_PPM else None, hz)
@@ -132,4 +126,4 @@ class Follower(Grid):
     def _view(self, number: int, index: int, samples: NDArray[Any]) -> View:
         cell, start = self._cell, float(self.start(number) - index)
         capture, origin = Capture.of(cell, samples, index, self._dc.value), float(cell.block_start(number) - index)
-        return View(number, capture, origin, start, loudest_power(capture, start))
+        return View(number, capture, origin, start)

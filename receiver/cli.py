@@ -301,6 +301,9 @@ def monitor(
 @subcommand
 def summary(
     logs: Annotated[list[Path], Argument(metavar="LOG…", help="In any order, plain or gzipped; - for stdin.")],
+    cell: Annotated[
+        Path | None, Option(metavar="FILE", help="The cell file: list all its devices by health, the worst first.")
+    ] = None,
     device: Annotated[list[str] | None, Option(metavar="3,10-19", help="Only these devices.")] = None,
     since: Annotated[
         str | None, Option(metavar="TIME", help="Such as 2026-01-05T10:00, in UTC unless it says.")
@@ -316,12 +319,16 @@ def summary(
 ) -> None:
     """Give the totals of some logs, and a table of their devices."""
     terminal.show_events()
-    from receiver.monitor.summary import Filter, as_text, summarise
+    from receiver.cell import Cell
+    from receiver.monitor.printing import as_text
+    from receiver.monitor.summary import Filter, summarise
 
     if as_json + [table, detections].count(Path("-")) > 1:
         raise UserError("only one of --json, --csv and --detections-csv can go to stdout: name a file")
     logs = [Path("/dev/stdin") if log == Path("-") else log for log in logs]
-    result = summarise(logs, Filter.parse(device or [], since, until), table, detections)
+    result = summarise(
+        logs, Filter.parse(device or [], since, until), table, detections, Cell.load(cell) if cell else None
+    )
     if Path("-") not in (table, detections):
         terminal.write_data(f"{json.dumps(result) if as_json else as_text(result, bool(device))}\n".encode())
 

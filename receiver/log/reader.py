@@ -4,7 +4,7 @@ import io
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 import structlog
@@ -25,7 +25,9 @@ events = structlog.get_logger()
 class LogReader:
     """A line that is no report is counted and skipped."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_quiet: bool = False) -> None:
+        """A quiet reader is for what another reads too, and gives no warnings."""
+        self._events = structlog.wrap_logger(structlog.ReturnLogger()) if is_quiet else events
         self.unreadable, self._has_reports, self._has_zeros = 0, False, False
         self.place = Place()  # of `follow`: it passes a report only once the next is asked for
 
@@ -34,13 +36,15 @@ class LogReader:
         if self.unreadable and not self._has_reports:
             raise UserError(f"{path} holds no reports: name a log that `covrx run --log` or `covrx detect` wrote")
 
-    def read(self, path: Path) -> Iterator[Report]:
+    def read(self, path: Path) -> Generator[Report, None, None]:
         """The log may be gzipped, or in UTF-16 as a Windows shell saves it."""
         with opened(path) as text:
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
                 yield from self._parse(line, path, line=number)
 
-    def follow(self, path: Path, stop: threading.Event, place: Place | None = None) -> Iterator[Report | None]:
+    def follow(
+        self, path: Path, stop: threading.Event, place: Place | None = None
+    ) -> Generator[Report | None, None, None]:
         """The reports that are there, then None, then each new one, through rotations.
 
         Without a place to go on from, the files that are already rotated are left out.
@@ -66,7 +70,7 @@ class LogReader:
                     break
                 for each in self._parse(line, found.name, offset=offset):
                     if is_at_seam and due:
-                        _warn_of_gap(due, each, found)
+                        self._warn_of_gap(due, each, found)
                     is_at_seam = False
                     yield each
                     due = digest(each["stream"]), each["block"] + each["count"]
@@ -80,7 +84,7 @@ class LogReader:
         """A power cut leaves zeros where reports were, and the next report follows them on the same line."""
         if "\0" in text and not self._has_zeros:
             self._has_zeros = True
-            events.warning(
+            self._events.warning(
                 "skipped zero bytes, which a power cut leaves in place of reports", file=str(path), **where
             )
         for part in filter(str.strip, re.split("\0+", text) if "\0" in text else [text]):
@@ -90,18 +94,19 @@ class LogReader:
             except MalformedError as error:
                 self.unreadable += 1
                 if self.unreadable.bit_count() == 1:
-                    events.warning("skipped a line that is no report", file=str(path), **where, cause=str(error))
+                    self._events.warning(
+                        "skipped a line that is no report", file=str(path), **where, cause=str(error)
+                    )
 
-
-def _warn_of_gap(due: tuple[str, int], first: Report, found: Found) -> None:
-    """Block numbers tell what is missing between two files, but only within one stream."""
-    where = {"resumed_at": first.get("time"), "file": str(found.name)}
-    stream, block = due
-    if stream == digest(first["stream"]) and block <= first["block"]:
-        if missing := first["block"] - block:
-            events.error("reports were rotated away unread: raise --log-keep", blocks=missing, **where)
-    elif found.is_adrift:
-        events.warning("the last report read is gone: later ones may have been rotated away", **where)
+    def _warn_of_gap(self, due: tuple[str, int], first: Report, found: Found) -> None:
+        """Block numbers tell what is missing between two files, but only within one stream."""
+        where = {"resumed_at": first.get("time"), "file": str(found.name)}
+        stream, block = due
+        if stream == digest(first["stream"]) and block <= first["block"]:
+            if missing := first["block"] - block:
+                self._events.error("reports were rotated away unread: raise --log-keep", blocks=missing, **where)
+        elif found.is_adrift:
+            self._events.warning("the last report read is gone: later ones may have been rotated away", **where)
 
 
 def _is_replaced(path: Path, text: io.TextIOWrapper) -> bool:

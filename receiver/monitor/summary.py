@@ -4,21 +4,27 @@ import csv
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from receiver.cell import Cell
 from receiver.errors import UserError
 from receiver.log.reader import LogReader
+from receiver.monitor.health import HEALTH_COLUMNS, TROUBLES, Health
 from receiver.monitor.tally import Tally
-from receiver.wire.report import parse_time
+from receiver.wire.report import EPOCH, Detection, Report, parse_time
 
 _OF_REPORT = ("time", "stream", "block")
-_OF_DETECTION = ("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability", "delay_us", "payload")
+_OF_DETECTION = (
+    *("device", "delay", "snr_db", "score", "frequency_offset_hz", "probability", "delay_us"),
+    *("payload", "changed", "site"),
+)
 _HEX_COLUMNS = ("payload", "last_payload")
 _FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+_Writer = Callable[[Mapping[str, Any]], object]
 
 
 @dataclass(frozen=True)
@@ -51,26 +57,62 @@ class Filter:
             return not (self.since or self.until)
         return not ((self.since and time < self.since) or (self.until and time >= self.until))
 
-
-def summarise(logs: Sequence[Path], wanted: Filter, table: Path | None, detections: Path | None) -> dict[str, Any]:
-    """The totals and the devices. `table` and `detections` name CSV files to write."""
-    _check_names(logs, [path for path in (table, detections) if path])
-    reader, tally = LogReader(), Tally()
-    with _csv(detections, _OF_REPORT + _OF_DETECTION) as write:
+    def select(
+        self, reader: LogReader, logs: Sequence[Path]
+    ) -> Iterator[tuple[Report, datetime | None, list[Detection]]]:
+        """Each report that passes, with its time and the detections that are wanted."""
         for report in (report for log in logs for report in reader.read(log)):
             time = parse_time(report["time"]) if "time" in report else None
-            if wanted.passes(time):
+            if self.passes(time):
                 found = report["detections"] if report["status"] == "ok" else []
-                found = [each for each in found if each["device"] in wanted.devices] if wanted.devices else found
-                tally.add(report, time, found)
-                for each in found if detections else ():
-                    write({**each, **{key: report.get(key) for key in _OF_REPORT}})
+                yield report, time, [each for each in found if not self.devices or each["device"] in self.devices]
+
+
+def summarise(
+    logs: Sequence[Path], wanted: Filter, table: Path | None, detections: Path | None, cell: Cell | None = None
+) -> dict[str, Any]:
+    """The totals and the devices. `table` and `detections` name CSV files to write."""
+    _check_names(logs, [path for path in (table, detections) if path])
+    reader, tally, health = LogReader(), Tally(), Health(cell)
+    in_order = _oldest_first(logs)
+    is_in_order = in_order == list(logs)
+    with _csv(detections, _OF_REPORT + _OF_DETECTION) as write:
+        for report, time, found in wanted.select(reader, in_order):
+            tally.add(report, time, found)
+            health.add(report)
+            if detections and is_in_order:
+                _write_detections(write, report, found)
+        if detections and not is_in_order:  # Its rows keep the order in which the logs were named.
+            for report, _, found in wanted.select(LogReader(is_quiet=True), logs):
+                _write_detections(write, report, found)
     reader.refuse_if_no_log(logs[0])
-    devices = tally.devices(wanted.devices)
-    with _csv(table, tally.columns) as write:
+    states = health.rows(wanted.devices or None)
+    if cell:
+        counted = {row["device"]: row for row in tally.devices({row["device"] for row in states})}
+        devices = [counted[row["device"]] | {key: row[key] for key in HEALTH_COLUMNS} for row in states]
+    else:
+        devices = tally.devices(wanted.devices)
+    with _csv(table, tally.columns + HEALTH_COLUMNS * bool(cell)) as write:
         for row in devices:
             write(row)
-    return tally.totals() | {"unreadable_lines": reader.unreadable, "devices": devices}
+    troubles = {state: [row["device"] for row in states if row["state"] == state] for state in TROUBLES}
+    return tally.totals() | {"unreadable_lines": reader.unreadable, "health": troubles, "devices": devices}
+
+
+def _oldest_first(logs: Sequence[Path]) -> list[Path]:
+    """A pipe can be read only once, so with one among them the logs stay as they were named."""
+
+    def start(log: Path) -> datetime:
+        with closing(LogReader(is_quiet=True).read(log)) as reports:
+            first = next(reports, None)
+        return parse_time(first["time"]) if first and "time" in first else EPOCH
+
+    return sorted(logs, key=start) if len(logs) > 1 and all(log.is_file() for log in logs) else list(logs)
+
+
+def _write_detections(write: _Writer, report: Report, found: list[Detection]) -> None:
+    for each in found:
+        write({**each, **{key: report.get(key) for key in _OF_REPORT}})
 
 
 def _check_names(logs: Sequence[Path], outputs: list[Path]) -> None:
@@ -86,7 +128,7 @@ def _check_names(logs: Sequence[Path], outputs: list[Path]) -> None:
 
 
 @contextmanager
-def _csv(path: Path | None, columns: Sequence[str]) -> Iterator[Callable[[Mapping[str, Any]], object]]:
+def _csv(path: Path | None, columns: Sequence[str]) -> Iterator[_Writer]:
     if path is None:
         yield lambda _: None
         return
@@ -114,67 +156,3 @@ def _as_data(value: object, column: str) -> object:
     if column in _HEX_COLUMNS:
         return f"'{value}"
     return _FORMULA.sub(r"\1'", str(value).replace("\r", "\\r"))
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)
-
-
-def _figures(percentiles: Mapping[str, float | None]) -> str:
-    return "   ".join(f"{name} {value:g}" for name, value in percentiles.items() if value is not None)
-
-
-def _of_the_air(summary: Mapping[str, Any]) -> Iterator[str]:
-    """Only the lines for which the logs hold something."""
-    if packets := summary["packets"]:
-        delivered = summary["delivered"]
-        yield f"Packets      {delivered:,} of {packets:,} delivered, {delivered / packets:.2%}"
-    if (decoys := summary["decoys"])["tried"]:
-        text = "False alarms {rate:.1e} (95%: {low:.1e} to {high:.1e}), {declared:,} of {tried:,} decoys"
-        yield text.format_map(decoys)
-    if sensitivity := _figures(summary["sensitivity_db"]):
-        yield f"Sensitivity  {sensitivity} dB"
-    for i, (kind, figures) in enumerate(summary["interference"].items()):
-        text = "in {blocks:,} blocks: {inr_db_mean:.1f} dB over the noise on average, at most {inr_db_max:.1f}"
-        yield f"{'' if i else 'Interference':13}{_printable(kind)} {text.format_map(figures)}"
-
-
-def as_text(summary: Mapping[str, Any], is_of_some_devices: bool = False) -> str:
-    counts = [f"{count:,} {_printable(status)}" for status, count in summary["by_status"].items()]
-    notes = {
-        "unlogged_blocks": "Not in these logs",
-        "repeated_blocks": "Logged more than once",
-        "saturated_blocks": "Saturated",
-        "foreign_blocks": "With a foreign signal",
-        "numerical_failures": "With a numerical failure",
-        "unreadable_lines": "Lines that are no reports",
-    }
-    ok = summary["by_status"].get("ok", 0)
-    lines = [
-        f"Blocks       {summary['blocks']:,}" + f" ({', '.join(counts)})" * bool(counts),
-        *(f"             {note}: {summary[key]:,}" for key, note in notes.items() if summary[key]),
-        "Time         " + (f"{summary['first']} to {summary['last']}" if summary["first"] else "none"),
-        f"Streams      {summary['streams']:,}",
-        f"Detections   {summary['detections']:,}"
-        + " of the devices chosen" * is_of_some_devices
-        + (f", {summary['detections'] / ok:.1f} a block" if ok else ""),
-        *_of_the_air(summary),
-        "Latency, ms  " + (_figures(summary["latency_ms"]) or "none"),
-    ]
-    rows = [["device", "detections", "share", "delay", "range", "SNR, dB", "range", "last seen"]]
-    rows[0] += ["delivered", "rate"] * bool(summary["packets"])
-    for row in summary["devices"]:
-        cells = [str(row["device"]), f"{row['detections']:,}", f"{row['share'] or 0:.1%}"]
-        for name, style in ("delay", ".2f"), ("snr_db", ".1f"):
-            mean, low, high = (row[f"{name}_{figure}"] for figure in ("mean", "min", "max"))
-            cells += ["", ""] if mean is None else [f"{mean:{style}}", f"{low:{style}} to {high:{style}}"]
-        cells.append((row["last"] or "")[:19])
-        if summary["packets"]:
-            cells += [
-                f"{row['delivered']:,}",
-                "" if row["delivery_rate"] is None else f"{row['delivery_rate']:.1%}",
-            ]
-        rows.append(cells)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-    return "\n".join([*lines, "", *table] if summary["devices"] else lines)

@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from receiver.rate import Rate
-from receiver.wire.report import FLAGS, Detection, Report, strongest_interference
+from receiver.wire.report import FLAGS, Detection, Report, iso, strongest_interference
 
 DEVICE_COLUMNS = (
     "device",
@@ -57,7 +57,7 @@ class _Times:
             self.first, self.last = min(self.first or time, time), max(self.last or time, time)
 
     def figures(self) -> tuple[str | None, ...]:
-        return tuple(f"{time:%Y-%m-%dT%H:%M:%S.%fZ}" if time else None for time in (self.first, self.last))
+        return tuple(iso(time) if time else None for time in (self.first, self.last))
 
 
 @dataclass
@@ -106,6 +106,7 @@ class Tally:
         self._streams: dict[str, tuple[int, int, int]] = {}  # the first block, the one after the last, and how many
         self._devices: dict[int, _Device] = defaultdict(_Device)
         self._times = _Times()
+        self._sites: dict[str, Counter[str]] = defaultdict(Counter)  # blocks, by status
 
     def add(self, report: Report, time: datetime | None, detections: list[Detection]) -> None:
         """`detections` are those of the report that are wanted."""
@@ -115,6 +116,8 @@ class Tally:
         self._blocks[report["status"]] += count
         self._flags.update(flag for flag in FLAGS if report.get(flag))
         self._times.add(time)
+        for name, status in report.get("sites", {}).items():
+            self._sites[name][status] += count
         if report["status"] == "ok" and "latency_ms" in report:
             self._latencies_ms[float(f"{report['latency_ms']:.3g}")] += 1
         if "sensitivity_db" in report:
@@ -157,6 +160,7 @@ class Tally:
             "latency_ms": _percentiles(self._latencies_ms),
             "sensitivity_db": _percentiles(self._sensitivities_db),
             "decoys": Rate.of_pairs(self._decoys).as_object(),
+            "sites": {name: dict(statuses) for name, statuses in sorted(self._sites.items())},
             "interference": {
                 kind: {"blocks": span.count, "inr_db_mean": span.figures()[0], "inr_db_max": span.high}
                 for kind, span in sorted(self._interference.items())

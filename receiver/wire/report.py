@@ -105,7 +105,10 @@ def strongest_interference(report: Report) -> dict[str, float]:
 
 
 def iso_time(time_ns: int) -> str:
-    time = EPOCH + timedelta(microseconds=time_ns // 1000)
+    return iso(EPOCH + timedelta(microseconds=time_ns // 1000))
+
+
+def iso(time: datetime) -> str:
     return time.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 

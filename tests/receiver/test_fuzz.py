@@ -23,7 +23,8 @@ from receiver.errors import UserError
 from receiver.feedback import decode, encode, grant
 from receiver.framing import Framer
 from receiver.monitor.history import History
-from receiver.monitor.summary import Filter, as_text, summarise
+from receiver.monitor.printing import as_text
+from receiver.monitor.summary import Filter, summarise
 from receiver.sources import open_source, pmt
 from receiver.wire import iq, report
 from receiver.wire.envelope import MalformedError, unpack

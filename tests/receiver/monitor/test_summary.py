@@ -6,7 +6,8 @@ import re
 import pytest
 
 from receiver.errors import UserError
-from receiver.monitor.summary import Filter, as_text, summarise
+from receiver.monitor.printing import as_text
+from receiver.monitor.summary import Filter, summarise
 
 ALL = Filter.parse([], None, None)
 

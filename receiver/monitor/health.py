@@ -145,12 +145,20 @@ class Health:
             if step := record.ranges[site].add(hearing["delay"], record.sightings < record.flag_expires):
                 record.moved, record.step, record.step_site = self._now, step, site
 
-    def rows(self, devices: Iterable[int] | None = None) -> list[dict[str, Any]]:
-        """The worst first. By default, for the cell's devices and any other that was declared."""
-        moves = self._moves()
+    def states(self, devices: Iterable[int] | None = None) -> dict[str, list[int]]:
+        """The devices in each state, by margin. By default, the cell's devices and any other that was declared."""
+        moves, nothing = self._moves(), _Record()
         numbers = self._expected | self._records.keys() if devices is None else devices
-        rows = [self._row(number, moves.get(number)) for number in sorted(numbers)]
-        return sorted(rows, key=_urgency)
+        records = [(number, self._records.get(number, nothing)) for number in sorted(numbers)]
+        states: dict[str, list[int]] = {state: [] for state in (*TROUBLES, "ok")}
+        for number, record in sorted(records, key=lambda each: each[1].level.margin.mean):
+            states[self._state(record, number in moves)].append(number)
+        return states
+
+    def rows(self, devices: Iterable[int] | None = None) -> list[dict[str, Any]]:
+        """The worst first."""
+        moves, states = self._moves(), self.states(devices)
+        return [self._row(number, state, moves.get(number)) for state in states for number in states[state]]
 
     def _moves(self) -> dict[int, _Moment]:
         steps: dict[str, list[float]] = defaultdict(list)
@@ -188,11 +196,11 @@ class Health:
             return "weak"
         return "moved" if has_moved else "ok"
 
-    def _row(self, number: int, moved: _Moment | None) -> dict[str, Any]:
+    def _row(self, number: int, state: str, moved: _Moment | None) -> dict[str, Any]:
         record = self._records.get(number) or _Record()
         return {
             "device": number,
-            "state": self._state(record, bool(moved)),
+            "state": state,
             "sightings": record.sightings,
             "last_heard": _time(record.heard),
             "last_report": record.heard and record.heard.report,
@@ -208,7 +216,3 @@ class Health:
 
 def _time(moment: _Moment | None) -> str | None:
     return iso(parse_time(moment.time)) if moment and moment.time else None
-
-
-def _urgency(row: dict[str, Any]) -> tuple[int, float]:
-    return (*TROUBLES, "ok").index(row["state"]), math.inf if row["margin_db"] is None else row["margin_db"]

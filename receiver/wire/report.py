@@ -159,6 +159,8 @@ def _checked(fields: dict[str, Any]) -> Report:
     for interference in field(fields, "interference", list, []):
         field(interference, "kind", str, "")
         number(interference, "inr_db")
+        if interference.get("frequency_hz") is not None:
+            number(interference, "frequency_hz", _MAX_HZ)
     if "decoys" in fields:
         decoys = field(fields, "decoys", dict)
         if not 0 <= field(decoys, "declared", int) <= field(decoys, "tried", int) <= MAX_DEVICES:

@@ -24,6 +24,8 @@ from receiver.feedback import decode, encode, grant
 from receiver.framing import Framer
 from receiver.monitor.history import History
 from receiver.monitor.printing import as_text
+from receiver.monitor.run import routes
+from receiver.monitor.status import Status
 from receiver.monitor.summary import Filter, summarise
 from receiver.sources import open_source, pmt
 from receiver.wire import iq, report
@@ -36,6 +38,9 @@ REPORT = {
     **{"latency_ms": 6.1, "noise_power": 4.07, "saturated": False},
     "detections": [{"device": 3, "delay": 2, "snr_db": -5.8, "score": 41.0}, {"device": 9, "delay": 0.5}],
 }
+REPORT |= {"sensitivity_db": -9.0, "sites": {"a": "ok"}}
+REPORT["interference"] = [{"kind": "tone", "inr_db": 9.0, "frequency_hz": 5.0}]
+REPORT["detections"][0] |= {"changed": True, "site": "a", "sites": {"a": {"delay": 2, "snr_db": -5.8}}}
 SIGMF = {
     "global": {f"core:{key}": value for key, value in [
         ("datatype", "ci8"), ("num_channels", 2), ("sample_rate", 1e3), ("offset", 0), ("trailing_bytes", 0),
@@ -102,9 +107,12 @@ def use_iq(header):
 
 
 def use_report(data):
-    received, history = report.decode([b"report", data]), History("", True, None, 5)
-    history.add(received)
-    json.loads(history.since(0), parse_constant=pytest.fail)
+    received, history = report.decode([b"report", data]), History(5)
+    status = Status("", CELL, 5)
+    for _ in range(2):
+        status.add(received, history.add(received))
+    for name in "/reports", "/status", "/device":
+        json.loads(routes(history, status)[name]({"number": "3"}).body, parse_constant=pytest.fail)
     granted = msgpack.packb({"v": 1} | grant.Scheduler(CELL).grant(received))
     try:
         grant.read([b"grant", granted])

@@ -1,73 +1,111 @@
-// Charts on a canvas, with a column for each report.
+// Charts on a canvas, with a column for each report or each run of reports.
 
-const LEFT = 46, RIGHT = 8, TOP = 6;
-const DIM = "#9aa5b1", GRID = "#2b323c", INK = "#58a6ff";
-const DELAY_COLOURS = [[110, 90, 220], [55, 140, 220], [35, 185, 165], [125, 210, 80], [253, 231, 37]];
+import { duration } from "./text.js";
 
-export const isLost = (report) => report.status !== "ok";
-export const isFlagged = (report) => report.saturated || report.foreign || report.numerical_failure;
-export const isUnlocked = (report) => report.status === "unlocked";
-export const clock = (report) => report.time?.slice(11, 23) ?? "";
+const LEFT = 56, RIGHT = 8, TOP = 8, BOTTOM = 22; // margins, in pixels
+const LEAST_STRIPE = 4; // pixels, since one column can stand for very many lost blocks
+export const COLOURS = { text: "#e6edf3", dim: "#9aa5b1", grid: "#2b323c", ink: "#58a6ff", bad: "#ff6b63", panel: "#161b22" };
 
-export function delayColour(share) {
-  const place = Math.min(Math.max(share, 0), 1) * (DELAY_COLOURS.length - 1);
-  const below = Math.min(Math.floor(place), DELAY_COLOURS.length - 2);
-  const [from, to] = DELAY_COLOURS.slice(below);
-  return `rgb(${from.map((part, i) => Math.round(part + (to[i] - part) * (place - below)))})`;
-}
+export const isAllLost = (column) => column.lost === column.count;
 
 export class Chart {
-  // Draws the axes for values from `low` to `high`, and the lost blocks.
-  constructor(canvas, reports, low, high, { timeAxis = false, ticks = 5 } = {}) {
-    const scale = window.devicePixelRatio;
-    [canvas.width, canvas.height] = [canvas.clientWidth * scale, canvas.clientHeight * scale];
-    Object.assign(this, { reports, low, high: Math.max(high, low + 1e-3), pen: canvas.getContext("2d") });
-    this.width = canvas.clientWidth - LEFT - RIGHT;
-    this.height = canvas.clientHeight - TOP - (timeAxis ? 22 : TOP);
-    this.step = this.width / Math.max(reports.length, 1);
-    this.pen.scale(scale, scale);
-    this.pen.font = "11px system-ui, sans-serif";
-    this.#drawValues(ticks);
-    if (timeAxis) this.#drawTimes();
+  columns = [];
+
+  constructor(canvas) {
+    this.canvas = canvas;
+    this.pen = canvas.getContext("2d");
   }
 
-  x(column) { return LEFT + column * this.step; }
+  // Clears the chart and draws its axes, for values from `low` to `high` in `unit`.
+  begin(columns, unit, [low, high], { isWhole = false, hasGrid = true } = {}) {
+    const { canvas, pen } = this, scale = window.devicePixelRatio;
+    [canvas.width, canvas.height] = [canvas.clientWidth * scale, canvas.clientHeight * scale];
+    Object.assign(this, { columns, low, high: Math.max(high, low + 1e-3) });
+    this.width = canvas.clientWidth - LEFT - RIGHT;
+    this.height = canvas.clientHeight - TOP - BOTTOM;
+    this.step = this.width / Math.max(columns.length, 1);
+    pen.scale(scale, scale);
+    Object.assign(pen, { font: "11px system-ui, sans-serif", textBaseline: "middle" });
+    this.#drawUnit(unit);
+    if (hasGrid) this.#drawValues(isWhole);
+    this.#drawTimes();
+  }
+
+  x(index) { return LEFT + index * this.step; }
   y(value) { return TOP + this.height * (this.high - value) / (this.high - this.low); }
-  columnAt(x) { return Math.floor((x - LEFT) / this.step); }
+  indexAt(x) { return (x - LEFT) / this.step; }
   valueAt(y) { return this.high - (y - TOP) / this.height * (this.high - this.low); }
 
   // A box in one column, from one value to another, and at least `least` pixels high.
-  box(column, from, to, colour = INK, least = 2) {
-    const left = Math.round(this.x(column)), top = this.y(to), height = this.y(from) - top;
-    const extra = Math.max(least - height, 0), width = Math.max(Math.round(this.x(column + 1)) - left, Math.min(least, 2));
+  box(index, from, to, colour = COLOURS.ink, least = 2) {
+    const left = Math.round(this.x(index)), top = this.y(to), height = this.y(from) - top;
+    const extra = Math.max(least - height, 0), width = Math.max(Math.round(this.x(index + 1)) - left, Math.min(least, 3), 1);
     this.pen.fillStyle = colour;
     this.pen.fillRect(left, top - extra / 2, width, height + extra);
   }
 
-  outlineRow(from, to) {
-    this.pen.strokeStyle = "#fff";
-    this.pen.strokeRect(LEFT, this.y(to) - 1, this.width, this.y(from) - this.y(to) + 2);
+  // A mark for each column of which `valueOf` gives a number.
+  dots(valueOf, colour = COLOURS.ink, least = 2) {
+    this.columns.forEach((column, index) => {
+      const value = valueOf(column);
+      if (typeof value === "number") this.box(index, value, value, colour, least);
+    });
+  }
+
+  bars(valueOf, colour) {
+    this.columns.forEach((column, index) => valueOf(column) > 0 && this.box(index, 0, valueOf(column), colour, 1));
   }
 
   dashedLine(value) {
-    this.pen.fillStyle = "#e6edf3";
+    this.pen.fillStyle = COLOURS.text;
     for (let x = 0; x < this.width - 5; x += 9) this.pen.fillRect(LEFT + x, Math.round(this.y(value)), 5, 1);
   }
 
-  markFlagged() {
-    this.reports.forEach((report, column) => {
-      if (isFlagged(report)) this.box(column, this.high, this.high, report.numerical_failure ? "#f778ba" : "#e3b341", 8);
-    });
+  // A band across the chart, with an arrow at each end. Whatever is drawn next lies on top of it.
+  band(from, to) {
+    const { pen } = this, middle = this.y((from + to) / 2), height = Math.max(this.y(from) - this.y(to), 9);
+    pen.fillStyle = "#39414d";
+    pen.fillRect(LEFT, middle - height / 2, this.width, height);
+    pen.fillStyle = COLOURS.text;
+    for (const [x, side] of [[LEFT, -7], [LEFT + this.width, 7]]) pen.fill(new Path2D(`M${x} ${middle}l${side} -5v10z`));
   }
 
-  // Call last, so that nothing covers them. One report can stand for very many blocks, so none is thinner than 4 pixels.
-  markLost() {
-    const [lost, unlocked] = [this.#hatching("#f85149", "#4a1517"), this.#hatching(DIM, GRID)];
-    const extra = Math.max(4 - this.step, 0);
-    this.reports.forEach((report, column) => {
-      this.pen.fillStyle = isUnlocked(report) ? unlocked : lost;
-      if (isLost(report)) this.pen.fillRect(this.x(column) - extra / 2, TOP, this.step + extra, this.height);
+  // A frame around the columns from one index to another.
+  frame(from, to) {
+    const width = Math.max(this.x(to) - this.x(from), 3);
+    Object.assign(this.pen, { strokeStyle: COLOURS.text, fillStyle: "#e6edf322" });
+    this.pen.fillRect(this.x(to) - width, TOP - 3, width, this.height + 3);
+    this.pen.strokeRect(this.x(to) - width, TOP - 3, width, this.height + 3);
+  }
+
+  label(text, x, y, align = "left") {
+    const { pen } = this, width = pen.measureText(text).width + 8, left = align === "left" ? x : x - width;
+    Object.assign(pen, { fillStyle: "#0d1117d0", textAlign: "left" });
+    pen.fillRect(left, y - 8, width, 16);
+    pen.fillStyle = COLOURS.text;
+    pen.fillText(text, left + 4, y);
+  }
+
+  // Draws lost blocks and new streams. It comes last, so that nothing covers them.
+  finish({ hasLabels = false } = {}) {
+    const lost = this.#hatching("#f85149", "#4a1517"), unlocked = this.#hatching(COLOURS.dim, COLOURS.grid);
+    const extra = Math.max(LEAST_STRIPE - this.step, 0);
+    this.columns.forEach((column, index) => {
+      // A run that is only partly lost leaves half of its column to be seen.
+      const height = isAllLost(column) ? this.height : this.height / 2;
+      this.pen.fillStyle = column.status === "unlocked" ? unlocked : lost;
+      if (column.lost) this.pen.fillRect(this.x(index) - extra / 2, TOP, this.step + extra, height);
     });
+    this.columns.forEach((column, index) => column.restarts && this.#drawRestart(column, this.x(index), hasLabels));
+  }
+
+  #drawRestart(column, x, hasLabel) {
+    this.pen.fillStyle = COLOURS.panel;
+    this.pen.fillRect(x - 4, TOP, 8, this.height);
+    this.pen.fillStyle = COLOURS.text;
+    this.pen.fillRect(x - 1, TOP - 4, 2, this.height + 8);
+    const isLate = x > LEFT + this.width / 2, text = `new stream${column.gap_s ? ` after ${duration(column.gap_s)}` : ""}`;
+    if (hasLabel) this.label(text, isLate ? x - 5 : x + 5, TOP + 14, isLate ? "right" : "left");
   }
 
   #hatching(lines, ground) {
@@ -79,25 +117,43 @@ export class Chart {
     return this.pen.createPattern(tile.canvas, "repeat");
   }
 
-  #drawValues(ticks) {
-    const rough = (this.high - this.low) / ticks, decade = 10 ** Math.floor(Math.log10(rough));
+  #drawUnit(unit) {
+    const { pen } = this;
+    pen.save();
+    Object.assign(pen, { textAlign: "center", fillStyle: COLOURS.dim });
+    pen.rotate(-Math.PI / 2);
+    pen.fillText(unit, -TOP - this.height / 2, 10);
+    pen.restore();
+  }
+
+  #drawValues(isWhole) {
+    const ticks = Math.max(Math.floor(this.height / Math.max(this.height / 10, 17)), 2);
+    const rough = Math.max((this.high - this.low) / ticks, isWhole ? 1 : 0), decade = 10 ** Math.floor(Math.log10(rough));
     const spacing = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough);
-    Object.assign(this.pen, { textAlign: "right", textBaseline: "middle" });
+    this.pen.textAlign = "right";
     for (let tick = 0; tick <= ticks; tick++) {
       const value = (Math.ceil(this.low / spacing) + tick) * spacing;
       if (!(value <= this.high)) break;
-      this.pen.fillStyle = GRID;
+      this.pen.fillStyle = COLOURS.grid;
       this.pen.fillRect(LEFT, Math.round(this.y(value)), this.width, 1);
-      this.pen.fillStyle = DIM;
-      this.pen.fillText(String(Number(value.toPrecision(6))), LEFT - 6, this.y(value));
+      this.pen.fillStyle = COLOURS.dim;
+      this.pen.fillText(String(Number(value.toPrecision(6))), LEFT - 8, this.y(value));
     }
   }
 
+  // The longer the view, the coarser its times. Reports without times get their blocks' numbers.
   #drawTimes() {
-    Object.assign(this.pen, { textAlign: "left", fillStyle: DIM });
-    for (let x = LEFT; x < LEFT + this.width - 75 && this.reports.length; x += 130) {
-      this.pen.fillRect(x, TOP + this.height, 1, 5);
-      this.pen.fillText(clock(this.reports[this.columnAt(x)]), x, TOP + this.height + 13);
+    const { pen, columns } = this;
+    if (!columns.length) return;
+    const seconds = (Date.parse(columns.at(-1).time) - Date.parse(columns[0].time)) / 1000;
+    const digits = seconds > 86400 ? [5, 16] : [11, seconds > 20 ? 19 : 23];
+    Object.assign(pen, { textAlign: "right", fillStyle: COLOURS.dim });
+    pen.fillText(columns[0].time ? "UTC" : "block", LEFT - 8, TOP + this.height + 13);
+    pen.textAlign = "left";
+    for (let index = 0; this.x(index) < LEFT + this.width - 70; index += Math.ceil(110 / this.step)) {
+      const { time, block = "" } = columns[index];
+      pen.fillRect(Math.round(this.x(index)), TOP + this.height, 1, 5);
+      pen.fillText(time?.slice(...digits).replace("T", " ") ?? block, this.x(index), TOP + this.height + 13);
     }
   }
 }

@@ -1,231 +1,167 @@
-// Polls the monitor for reports, and draws them. Text from the stream is only ever set as textContent.
+// Polls the monitor, and ties the controls to the view.
 
-import { Chart, clock, delayColour, isFlagged, isLost, isUnlocked } from "./charts.js";
+import { attach, drawCursor, dropCursor } from "./cursor.js";
+import { DEVICE_PLOTS, drawDevice, drawHealth } from "./device.js";
+import { PLOTS, drawTotals, overview } from "./plots.js";
+import { drawStatus } from "./status.js";
+import { $, ask, count, show } from "./text.js";
+import { View, columnAtTime } from "./view.js";
 
-const POLL_MS = 400, STALE_S = 5, ROWS = 14;
-const KIND_COLOURS = new Map(Object.entries(
-  { tone: "#d2a8ff", direction: "#56d4dd", burst: "#ffa657", impulse: "#7ee787", coloured: "#f778ba" }));
-const $ = (id) => document.getElementById(id);
-const sum = (values) => values.reduce((total, value) => total + value, 0);
-const largest = (values, least) => values.reduce((most, value) => Math.max(most, value), least);
-const smallest = (values, most) => -largest(values.map((value) => -value), -most);
-const ascending = (values) => values.filter((value) => value !== null).sort((a, b) => a - b);
-const quantile = (sorted, share) => sorted[Math.max(Math.ceil(share * sorted.length) - 1, 0)];
-const count = (value) => value.toLocaleString("en");
-const rate = (value) => (value ? value.toExponential(1) : "0");
-const kindColour = (kind) => KIND_COLOURS.get(kind) ?? "#e6edf3";
-// A detection is [device, delay, SNR, payload]. The payload is null where it failed, and absent without packets.
-const payloadsOf = (detections) => detections.map((each) => each[3]).filter((payload) => payload !== undefined);
-const deliveries = (payloads) => `${count(payloads.filter(Boolean).length)} of ${count(payloads.length)}`;
+const POLL_MS = 500;
+const USUAL_WIDTH = 200; // reports, to which a click on a run zooms in
 
-let about = { seen: 0 }, held = [], devices = 1, maxDelay = 0;
-let end = null; // how many reports had come when the view was paused; null while it follows
-let map = null; // the chart of devices
-
-function take({ reports, ...news }) {
-  if (news.first > about.seen) held = []; // those between have gone from the server
-  about = news;
-  held = held.concat(reports).slice(-about.length);
-  for (const [device, delay] of reports.flatMap((report) => report.detections ?? [])) {
-    [devices, maxDelay] = [Math.max(devices, device + 1), Math.max(maxDelay, Math.ceil(delay))];
-  }
-  [devices, maxDelay] = [Math.max(devices, about.devices ?? 0), Math.max(maxDelay, about.max_delay ?? 0)];
-}
+let status = { seen: 0 };
+let view = new View();
+let chosen = null; // the device in the panel
+let marked = null; // the column that was clicked
+let queue = Promise.resolve();
+let waiting = null;
 
 async function poll() {
   try {
-    const response = await fetch(`reports?seen=${about.seen}`, { signal: AbortSignal.timeout(10_000) });
-    const news = await response.json();
-    if (about.run && about.run !== news.run) { // the monitor was restarted
-      [about, held, end, devices, maxDelay] = [{ seen: 0 }, [], null, 1, 0];
+    const news = await ask(`status?seen=${status.seen}`);
+    if (status.run && status.run !== news.run) { // The monitor was restarted, and numbers its columns anew.
+      [status, view, marked] = [{ seen: 0 }, Object.assign(new View(), { width: view.width }), null];
     } else {
-      const isFirst = !about.run;
-      take(news);
-      if (isFirst || news.reports.length) draw();
-      if (about.silent_s === null) showState("no reports yet", true);
-      else if (about.live && about.silent_s > STALE_S) showState(`no reports for ${Math.round(about.silent_s)} s`, true);
-      else showState(about.live ? "live" : "log", false);
+      status = { ...status, ...news, isAway: false };
     }
   } catch (error) {
-    showState("the monitor does not answer", true);
+    status.isAway = true;
     console.warn(error);
   }
+  await refresh(false);
   setTimeout(poll, POLL_MS);
 }
 
-function show(id, text, isBad = false) {
-  $(id).textContent = text;
-  $(id).classList.toggle("bad", isBad);
-}
-const showState = (text, isBad) => show("state", text, isBad);
-
-function draw() {
-  const oldest = about.seen - held.length, width = Math.min(Number($("width").value), held.length);
-  const stop = Math.max((end ?? about.seen) - oldest, 0) || width, shown = held.slice(Math.max(stop - width, 0), stop);
-  Object.assign($("position"), { min: oldest + width, max: about.seen, value: oldest + stop });
-  show("pause", end === null ? "Pause" : "Follow");
-  const last = shown.at(-1);
-  show("source", [about.source, last?.time?.slice(0, 10), last && `stream ${last.stream}`].filter(Boolean).join(" · "));
-  show("max-delay", String(maxDelay));
-  const chosen = $("choice").value === "" ? null : Number($("choice").value);
-  $("device").hidden = chosen === null;
-  drawLock();
-  drawTotals(shown);
-  drawPackets(shown);
-  drawQuality(shown);
-  drawDevices(shown, chosen);
-  drawStrips(shown);
-  drawSnrs(shown);
-  drawInterference(shown);
-  if (chosen !== null) drawDevice(chosen);
-}
-
-// A receiver with a fixed grid has no lock to show. Only a detected block, or an unlocked one, tells its state.
-function drawLock() {
-  const last = held.findLast((report) => isUnlocked(report) || !isLost(report));
-  $("lock").hidden = !last || !(about.follows || held.some(isUnlocked));
-  if (last) show("lock", isUnlocked(last) ? "unlocked" : "locked", isUnlocked(last));
-}
-
-// The sensitivity is the median of the reports shown. False alarms are rare, so they are over all that are held.
-function drawQuality(shown) {
-  const sensitivity = quantile(ascending(shown.map((report) => report.sensitivity_db ?? null)), 0.5);
-  $("sensitivity").parentNode.hidden = $("sensitivity-key").hidden = sensitivity === undefined;
-  show("sensitivity", `${sensitivity?.toFixed(1)} dB`, sensitivity > about.edge_snr_db);
-  show("edge", about.edge_snr_db === undefined ? "" : `the edge is at ${about.edge_snr_db} dB`);
-  const { decoys, ceiling } = about;
-  $("decoys").parentNode.hidden = !decoys?.tried;
-  if (!decoys?.tried) return;
-  show("false-alarms", `${count(decoys.declared)} of ${count(decoys.tried)} decoys`, Boolean(ceiling) && decoys.low > ceiling);
-  show("decoys", `${rate(decoys.rate)} (${rate(decoys.low)} to ${rate(decoys.high)})` + (ceiling ? `, ceiling ${rate(ceiling)}` : ""));
-}
-
-function drawTotals(shown) {
-  const detected = shown.filter((report) => !isLost(report)), flagged = shown.filter(isFlagged).length;
-  const lost = sum(shown.filter(isLost).map((report) => report.count));
-  const latencies = ascending(detected.map((report) => report.latency_ms));
-  show("blocks", count(sum(shown.map((report) => report.count))));
-  show("lost", count(lost), lost > 0);
-  show("flagged", count(flagged), flagged > 0);
-  show("mean-load", detected.length ? (sum(detected.map((report) => report.detections.length)) / detected.length).toFixed(1) : "–");
-  show("percentiles", latencies.length ? `${[0.5, 0.99].map((share) => quantile(latencies, share).toFixed(1)).join(" / ")} ms` : "–");
-  show("noise", detected.at(-1)?.noise_power?.toPrecision(3) ?? "–");
-}
-
-function drawPackets(shown) {
-  const payloads = payloadsOf(shown.flatMap((report) => report.detections ?? []));
-  $("delivered").parentNode.hidden = !payloads.length;
-  show("delivered", `${Math.floor(1000 * payloads.filter(Boolean).length / payloads.length) / 10}%`); // 100% means all
-  show("packets", deliveries(payloads));
-}
-
-function drawDevices(shown, chosen) {
-  map = new Chart($("devices"), shown, -0.5, devices - 0.5, { ticks: Math.min(devices, 10) });
-  const colours = Array.from({ length: 33 }, (_, i) => delayColour(i / 32));
-  shown.forEach((report, column) => {
-    for (const [device, delay] of report.detections ?? []) {
-      map.box(column, device - 0.5, device + 0.5, colours[Math.round(32 * Math.max(delay, 0) / (maxDelay || 1))], 1);
-    }
-  });
-  $("unlocked-key").hidden = !shown.some(isUnlocked);
-  $("failure-key").hidden = !shown.some((report) => report.numerical_failure);
-  map.markFlagged();
-  map.markLost();
-  if (chosen !== null) map.outlineRow(chosen - 0.5, chosen + 0.5);
-}
-
-function drawStrips(shown) {
-  const loads = shown.map((report) => report.detections?.length ?? null);
-  drawDots("load", shown, loads, 0, 1.1 * largest(loads, 3));
-  const latencies = shown.map((report) => (isLost(report) ? null : report.latency_ms));
-  drawDots("latency", shown, latencies, 0, 1.1 * largest(latencies, 1), true);
-}
-
-function drawSnrs(shown) {
-  const snrs = shown.map((report) => ascending((report.detections ?? []).map((detection) => detection[2])));
-  const sensitivities = shown.map((report) => report.sensitivity_db ?? null), edge = about.edge_snr_db ?? null;
-  const ends = snrs.flatMap((each) => (each.length ? [each[0], each.at(-1)] : []));
-  const chart = new Chart($("snr"), shown, ...around(ascending([...ends, ...sensitivities, edge])));
-  snrs.forEach((each, column) => {
-    if (!each.length) return;
-    chart.box(column, each[0], each.at(-1), "#58a6ff40");
-    chart.box(column, quantile(each, 0.5), quantile(each, 0.5));
-  });
-  sensitivities.forEach((value, column) => value !== null && chart.box(column, value, value, "#ffa657"));
-  $("edge-key").hidden = edge === null;
-  if (edge !== null) chart.dashedLine(edge);
-  chart.markLost();
-}
-
-function drawInterference(shown) {
-  $("interference-strip").hidden = !held.some((report) => report.interference?.length);
-  if ($("interference-strip").hidden) return;
-  const all = shown.flatMap((report) => report.interference ?? []);
-  const chart = new Chart($("interference"), shown, ...around([0, ...all.map(([, level]) => level)]), { ticks: 4 });
-  shown.forEach((report, column) => {
-    for (const [kind, level] of report.interference ?? []) chart.box(column, level, level, kindColour(kind), 3);
-  });
-  chart.markLost();
-  $("kinds").replaceChildren(...[...new Set(all.map(([kind]) => kind))].sort().flatMap((kind) => {
-    const swatch = document.createElement("i");
-    swatch.style.background = kindColour(kind);
-    return [swatch, kind];
-  }));
-}
-
-const around = (values) => (values.length ? [smallest(values, Infinity) - 1, largest(values, -Infinity) + 1] : [0, 1]);
-
-function drawDots(id, reports, values, low, high, timeAxis = false) {
-  const chart = new Chart($(id), reports, low, high, { timeAxis });
-  values.forEach((value, column) => value !== null && chart.box(column, value, value));
-  chart.markLost();
-}
-
-// Over all the reports that are held, and not only those shown.
-function drawDevice(chosen) {
-  const own = held.map((report) => report.detections?.find(([device]) => device === chosen) ?? [chosen, null, null]);
-  const seen = held.map((report, i) => [report, ...own[i].slice(1)]).filter(([, delay]) => delay !== null);
-  const detected = held.filter((report) => !isLost(report)).length, snrs = own.map((detection) => detection[2]);
-  const payloads = payloadsOf(own);
-  $("payload-heading").hidden = !payloads.length;
-  show("device-name", `Device ${chosen}`);
-  show("device-totals", `Declared in ${count(seen.length)} of the last ${count(detected)} detected blocks`
-    + (payloads.length ? `, and ${deliveries(payloads)} packets delivered` : ""));
-  drawDots("device-delay", held, own.map((detection) => detection[1]), -0.2, maxDelay + 0.2);
-  drawDots("device-snr", held, snrs, ...around(ascending(snrs)), true);
-  $("device-rows").replaceChildren();
-  for (const [report, delay, snr, payload] of seen.slice(-ROWS).reverse()) {
-    const row = $("device-rows").insertRow();
-    for (const text of [clock(report), report.block, delay, snr?.toFixed(1) ?? ""]) row.insertCell().textContent = text;
-    if (payload !== undefined) Object.assign(row.insertCell(), { textContent: payload ?? "failed", className: payload ? "hex" : "bad" });
+// One refresh runs at a time, and calls that come meanwhile share the next, as when the slider is dragged.
+function refresh(mustDraw = true) {
+  if (waiting) {
+    waiting.mustDraw ||= mustDraw;
+  } else {
+    waiting = { mustDraw };
+    queue = queue.then(update).catch(reportError);
   }
+  return queue;
 }
 
-// Where rows are thinner than a pixel, the pointer means the nearest device that is there.
-function pointedAt(event) {
-  const report = map?.reports[map.columnAt(event.offsetX)], value = map?.valueAt(event.offsetY);
-  if (!report) return [];
-  const reach = Math.max(0.5, 2 * devices / map.height), distance = ([device]) => Math.abs(device - value);
-  const near = (report.detections ?? []).filter((each) => distance(each) <= reach).sort((a, b) => distance(a) - distance(b));
-  return [report, near[0] ?? [Math.min(Math.max(Math.round(value), 0), devices - 1)]];
+async function update() {
+  let { mustDraw } = waiting;
+  waiting = null;
+  drawStatus(status, view.isPaused);
+  if (!status.run) return;
+  let health = null;
+  try {
+    if (await view.update(status)) mustDraw = true;
+    if (chosen !== null) health = await ask(`device?number=${chosen}`);
+  } catch (error) { // The next poll tells that the monitor is away, and what the page holds can still be read.
+    console.warn(error);
+  }
+  $("device").hidden = chosen === null;
+  if (health?.device === chosen) drawHealth(health);
+  if (mustDraw) drawView();
+  drawControls();
+  drawCursor();
 }
 
-$("devices").onmousemove = (event) => {
-  const [report, [device, delay, snr, payload] = []] = pointedAt(event);
-  if (!report) return;
-  const found = delay === undefined ? "not declared" : `delay ${delay}` + (snr === null ? "" : `, ${snr} dB`);
-  const flags = ["saturated", "foreign", "numerical_failure"].filter((flag) => report[flag]).map((flag) => flag.replace("_", " "));
-  if (payload !== undefined) flags.unshift(payload ? `payload ${payload}` : "packet failed");
-  const air = (report.interference ?? []).map(([kind, level]) => `${kind} ${level} dB`);
-  if (typeof report.sensitivity_db === "number") air.unshift(`sensitivity ${report.sensitivity_db} dB`);
-  const what = isLost(report) ? `${count(report.count)} lost: ${report.status}` : [`device ${device}: ${found}`, ...flags, ...air].join(" · ");
-  show("pointed", `${clock(report)} · block ${report.block} · ${what}`);
+function drawView() {
+  const { columns, isCoarse } = view;
+  drawTotals(columns, isCoarse);
+  for (const plot of PLOTS) plot.draw(columns, { status, chosen, isCoarse });
+  if (chosen !== null) drawDevice(chosen, view, marked);
+}
+
+function drawControls() {
+  const first = view.columns[0]?.at ?? 0, oldest = view.oldest(status);
+  overview.draw(status.overview, first, view.end);
+  const position = { min: oldest, max: status.seen, value: view.stop ?? status.seen };
+  Object.assign($("position"), position, { ariaValueText: $("span").textContent });
+  show("pause", view.isPaused ? "Follow" : "Pause", view.isPaused && "warn");
+  $("earlier").disabled = first <= oldest;
+  $("later").disabled = !view.isPaused || view.end >= status.seen;
+  $("moment-label").hidden = !status.time;
+  const dropped = status.live
+    ? `The monitor holds only the last ${count(status.seen - oldest)} reports singly. To go further back, raise --history or give it the --log.`
+    : "Earlier reports have been rotated away, and are left only in the chart of the whole run.";
+  const coarse = `Each column stands for up to ${count(view.columns[0]?.reports ?? 0)} reports. Click one to see them singly.`;
+  show("notice", view.isCoarse ? coarse : (view.isCut || (view.isPaused && oldest && first <= oldest) ? dropped : ""));
+}
+
+function hold() {
+  view.pause();
+  refresh(false);
+}
+
+// Returns whether there was anything to turn to.
+async function page(direction) {
+  const before = view.end;
+  if (!$(direction < 0 ? "earlier" : "later").disabled) view.endAt(before + direction * view.width, status);
+  await refresh(false);
+  return view.end !== before;
+}
+
+function goTo(at) {
+  if (view.width === Infinity) $("width").value = view.width = USUAL_WIDTH;
+  marked = at;
+  view.endAt(at + view.width / 2, status);
+  refresh();
+}
+
+// Of a run, the view goes to the middle, and is made wide enough to hold all of it if any view is.
+function openRun(run) {
+  const widths = [...$("width").options].map((option) => Number(option.value)).filter(Number.isFinite);
+  const least = Math.max(run.reports, view.width === Infinity ? USUAL_WIDTH : view.width);
+  $("width").value = view.width = widths.find((width) => width >= least) ?? widths.at(-1);
+  goTo(run.at + Math.floor(run.reports / 2));
+}
+
+function openColumn(column, device = chosen) {
+  if (view.isCoarse) return openRun(column);
+  view.pause();
+  marked = column.at;
+  choose(device);
+}
+
+function choose(device, { isTyped = false, error = "" } = {}) {
+  chosen = device;
+  if (!isTyped) $("choice").value = device ?? "";
+  $("choice").ariaInvalid = String(Boolean(error));
+  show("choice-error", error, "bad");
+  refresh();
+}
+
+$("choice").oninput = () => {
+  const text = $("choice").value.trim(), last = status.last_device ?? 0;
+  const isDevice = /^\d+$/.test(text) && Number(text) <= last;
+  choose(isDevice ? Number(text) : null, { isTyped: true, error: text && !isDevice ? `Devices are numbered 0 to ${last}` : "" });
 };
-const choose = (device) => { $("choice").value = device; draw(); };
-$("devices").onclick = (event) => choose(pointedAt(event)[1]?.[0] ?? $("choice").value);
-$("close").onclick = () => choose("");
-$("pause").onclick = () => { end = end === null ? about.seen : null; draw(); };
-$("position").oninput = (event) => { end = event.target.valueAsNumber < about.seen ? event.target.valueAsNumber : null; draw(); };
-$("width").onchange = $("choice").oninput = window.onresize = draw;
-$("scale").style.background = `linear-gradient(90deg, ${[0, 0.25, 0.5, 0.75, 1].map(delayColour)})`;
+$("troubles").onclick = ({ target }) => target.value && choose(Number(target.value));
+$("close").onclick = () => choose(null);
+$("last-heard").onclick = ({ target }) => goTo(Number(target.value));
+$("earlier").onclick = () => page(-1);
+$("later").onclick = () => page(1);
+$("moment").onchange = ({ target }) => target.value && goTo(columnAtTime(status, Date.parse(`${target.value}Z`)));
+$("pause").onclick = () => {
+  if (view.isPaused) view.follow(); else view.pause();
+  marked = null;
+  refresh();
+};
+$("position").oninput = ({ target }) => {
+  if (view.width === Infinity) $("width").value = view.width = USUAL_WIDTH;
+  if (target.valueAsNumber < Number(target.max)) view.endAt(target.valueAsNumber, status); else view.follow();
+  refresh(false);
+};
+$("width").onchange = ({ target }) => {
+  view.width = Number(target.value);
+  if (view.isPaused) view.endAt(view.width === Infinity ? status.seen : Math.max(view.stop, view.width), { ...status, oldest: 0 });
+  refresh();
+};
+document.onkeydown = ({ key }) => {
+  if (key !== "Escape") return;
+  dropCursor();
+  choose(null);
+};
+window.onresize = () => refresh();
+
+for (const plot of [...PLOTS, ...DEVICE_PLOTS]) attach(Object.assign(plot, { open: openColumn }), { hold, page });
+attach(Object.assign(overview, { open: openRun }), { hold() {}, page: async () => false });
 poll();

@@ -150,15 +150,15 @@ def test_live_reports_are_drawn_and_lost_ones_look_lost(live, page):
 
 def test_the_first_screen_tells_of_packets_sites_and_devices(logged, page, cell_file):
     def network(block, status="ok"):
-        made = made_up(block, payload="1e100000" if block % 50 else None, delay=int(block > 150), site=HOSTILE)
+        made = made_up(
+            block, every_s=120, payload="1e100000" if block % 50 else None, delay=int(block > 150), site=HOSTILE
+        )
         made["detections"][1]["snr_db"] -= 12 * (block > 150)
         made["detections"] += [{"device": 7, "delay": 0}] * (block < 150)
         made["detections"] += [{"device": 9, "delay": 0, "score": 8.0, "payload": None}] * (block == 60)
         return made | {"sensitivity_db": -5.0, "sites": {HOSTILE: "ok", "south": status}}
 
-    append = logged(
-        [network(block) | {"time": report.iso(START + timedelta(hours=block / 100))} for block in range(100)]
-    )
+    append = logged(map(network, range(100)))
     is_just(page, "#verdict.good", "All is well")
     is_just(page, "#delivered", "98%")  # The false alarm is no failed packet.
     append(*map(network, range(100, 199)), network(199, HOSTILE))
@@ -166,7 +166,7 @@ def test_the_first_screen_tells_of_packets_sites_and_devices(logged, page, cell_
     for selector in "#coming", "#delivered", "#up-note", "#quiet-devices", "#fading-devices", "#moved-devices":
         expect(page.locator(selector)).to_be_in_viewport()
     page.click("#quiet-devices button")
-    says(page, "#device-facts", "2026-01-05 10:02:29")
+    says(page, "#device-facts", "2026-01-05 14:58:00")
     page.click("#moved-devices button")
     says(page, "#device-facts", "+1 symbols")
     says(page, "#device-rows tr:first-child", f"{HOSTILE}1e100000")
@@ -254,7 +254,7 @@ def test_the_badges_tell_when_the_receiver_behind_a_log_has_stopped(logged, page
 
 @pytest.mark.long
 def test_a_slow_cell_is_not_taken_for_a_stopped_one(logged, page):
-    logged([made_up(block, every_s=8) for block in range(5)], age_s=7)
+    logged([made_up(block, every_s=80) for block in range(5)], age_s=7)
     assert (page.inner_text("#state"), page.inner_text("#verdict")) == ("live", "All is well")
     for absent in "#lock", "#sensitivity", "#false-alarms", "#interference", "#failure-key", "#delivered", "#sites":
         expect(page.locator(absent)).to_be_hidden()

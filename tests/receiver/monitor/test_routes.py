@@ -12,6 +12,7 @@ from receiver.monitor import history
 from receiver.monitor.history import History
 from receiver.monitor.run import routes
 from receiver.monitor.status import Status
+from receiver.wire import report
 from tests.processes import eventually, get
 
 PAGE = resources.files("receiver.monitor") / "page"
@@ -29,8 +30,8 @@ class Follower:
         self.catch_up()
 
     def catch_up(self):
-        for report in iter(self.reports.__next__, None):
-            self.status.add(report, self.history.add(report, self.reader.place))
+        for each in iter(self.reports.__next__, None):
+            self.status.add(each, self.history.add(each, self.reader.place))
 
     def ask(self, route, **query):
         return json.loads(routes(self.history, self.status)[route]({k: str(v) for k, v in query.items()}).body)
@@ -64,6 +65,17 @@ def test_a_rotated_file_is_read_back_for_as_long_as_it_exists(tmp_path, is_kept)
     assert follower.blocks(0, 100) == list(range(0 if is_kept else 50, 100))
     log.unlink()
     assert follower.blocks(60, 40) == list(range(90, 100))
+
+
+def test_patience_is_three_of_the_cells_own_intervals_whatever_one_outage_took():
+    def patience_s(seconds):
+        history, status = History(10), Status("", None, 10)
+        for block, second in enumerate(seconds):
+            made = report.of_line(lines([block])) | {"time": report.iso_time(10**9 * second)}
+            status.add(made, history.add(made))
+        return status.head()["patience_s"]
+
+    assert [patience_s(each) for each in ([0], [0, 8], [0, 8, 16, 900], [0, 1, 2])] == [30, 24, 24, 5]
 
 
 def test_the_live_run_starts_a_monitor(start, cell_file):

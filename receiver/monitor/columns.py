@@ -1,6 +1,5 @@
 """Reports as the columns of the page's charts. A column stands for one report, or for a run of them."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from receiver.monitor.health import is_sure
@@ -9,7 +8,7 @@ from receiver.wire.report import FLAGS, Detection, Report, iso, parse_time, stro
 Column = dict[str, Any]
 
 _COPIED = ("stream", "block", "count", "status", "time", "latency_ms", "noise_power", "sensitivity_db", *FLAGS)
-_DETAILS = ("payload", "changed", "site", "sites", "frequency_offset_hz")
+_DETAILS = {"payload", "changed", "site", "frequency_offset_hz"}
 _SUMMED = ("reports", "count", "lost", "flagged", "restarts", "gap_s", "load", "packets", "delivered", "faint")
 _MAX_NAMES = 64  # of sites, or of kinds of interference, in a run: their text is open-ended
 _OVERVIEW_COLUMNS = 400  # at most, and at least half as many: a few pixels each
@@ -53,7 +52,7 @@ def _of_the_air(report: Report) -> Column:
         "load": len(found),
         "flagged": int(any(map(report.get, FLAGS))),
     }
-    if any(details := [dict(_details(each, report)) for each in found]):
+    if any(details := [_details(each, report) for each in found]):
         column["details"] = details
     if snrs := sorted(each["snr_db"] for each in found if "snr_db" in each):
         column["snr_db"] = [snrs[0], snrs[(len(snrs) - 1) // 2], snrs[-1]]
@@ -68,14 +67,13 @@ def _of_the_air(report: Report) -> Column:
     return column
 
 
-def _details(detection: Detection, report: Report) -> Iterator[tuple[str, object]]:
-    for key, value in detection.items():
-        if key == "sites":
-            yield key, {name: [each["delay"], each.get("snr_db")] for name, each in detection["sites"].items()}
-        elif key in _DETAILS:
-            yield key, value
+def _details(detection: Detection, report: Report) -> dict[str, object]:
+    details = {key: value for key, value in detection.items() if key in _DETAILS}
+    if "sites" in detection:
+        details["sites"] = {name: [each["delay"], each.get("snr_db")] for name, each in detection["sites"].items()}
     if not is_sure(detection, report):
-        yield "faint", True
+        details["faint"] = True
+    return details
 
 
 def merged(first: Column, second: Column) -> Column:

@@ -7,6 +7,7 @@ _HABIT_SIGHTINGS = 256  # a habit follows about this many, so that a new one rep
 _RECENT_SIGHTINGS = 8  # "of late" is an average over about this many
 
 _QUIET_CHANCE = 1e-6  # that a healthy device is so silent: a cell of 5,000 then shows one in 200 looks
+_LEAST_SPAN = 32  # blocks: sightings closer together are one message and its repeats, and not yet a habit
 
 _SETTLED_SIGHTINGS = 8  # before which a delay's spread is not known
 _LEAST_STEP = 0.3  # in symbols: a neighbour in the same block can pull an estimate almost this far
@@ -56,7 +57,7 @@ class Rhythm:
         self.squares = kept * self.squares + gap**2
 
     def is_broken_by(self, silence: int) -> bool:
-        if not self.squares:
+        if self.total < _LEAST_SPAN:
             return False
         gaps = 2 * self.total**2 / self.squares - 1
         return gaps * math.log1p(silence / self.total) > -math.log(_QUIET_CHANCE)

@@ -42,7 +42,7 @@ def is_sure(detection: Detection, report: Report) -> bool:
     if detection.get("payload"):
         return True
     score = detection.get("score")
-    if isinstance(score, int | float) and score < _SURE_SCORE:
+    if isinstance(score, (float, int)) and score < _SURE_SCORE:
         return False
     return detection.get("snr_db", math.inf) >= report.get("sensitivity_db", -math.inf)
 
@@ -84,7 +84,7 @@ class Health:
         self._records: dict[int, _Record] = defaultdict(_Record)
         self._detected = 0
         self._listened = 0  # blocks in which silence means something: neither lost nor saturated
-        self._deaf: Counter[str] = Counter()  # those of them that each site missed
+        self._deaf: dict[str, int] = defaultdict(int)  # those of them that each site missed
         self._decoys: Counter[str] = Counter()
         self._now = _Moment(0, None)
 
@@ -97,7 +97,8 @@ class Health:
         down = [name for name, status in report.get("sites", {}).items() if status != "ok"]
         if not report.get("saturated"):
             self._listened += 1
-            self._deaf.update(down)
+            for name in down:
+                self._deaf[name] += 1
         if decoys := report.get("decoys"):
             self._decoys.update(declared=decoys["declared"], tried=decoys["tried"])
         for detection in report["detections"]:

@@ -2,13 +2,14 @@
 
 import bisect
 import itertools
-import json
 import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from pydantic_core import to_json
 
 from receiver.errors import UserError
 from receiver.log.place import Place
@@ -18,10 +19,6 @@ from receiver.wire.report import Report
 
 _MAX_BYTES = 64 * 2**20  # of the columns in memory, and of those read back at once
 _MAX_BOOKMARKS = 2**14  # take 10 MB, and leave about a thousand reports between two in a log of ten million
-
-
-def _as_json(column: Column) -> bytes:
-    return json.dumps(column, separators=(",", ":")).encode()
 
 
 class _Bookmark(NamedTuple):
@@ -55,7 +52,7 @@ class History:
                 self._place = place
                 self._mark(_Bookmark(self.due, place, (report["stream"], report["block"])))
             self.due = due
-            for data in map(_as_json, columns):
+            for data in map(to_json, columns):
                 self._latest.append(data)
                 self._bytes += len(data)
             while len(self._latest) > self._length or self._bytes > _MAX_BYTES:
@@ -83,7 +80,7 @@ class History:
         if self._log and first < min(oldest, stop):
             with suppress(UserError):  # The log may have been deleted.
                 for column in self._read_back(self._log, first, min(oldest, stop)):
-                    older.append(_as_json(column))
+                    older.append(to_json(column))
                     if (size := size + len(older[-1])) > _MAX_BYTES:
                         return older
         return older + latest

@@ -11,7 +11,9 @@ const SHORT_PAYLOAD = 8; // hex digits: a longer one gets a line of its own
 function plotOf(id, unit, key, margin) {
   return {
     chart: new Chart($(id)),
-    draw(columns, device) {
+    draw(columns, device, isCoarse) {
+      this.chart.canvas.parentNode.hidden = isCoarse;
+      if (isCoarse) return;
       const valueOf = (column) => detectionIn(column, device)?.[key];
       this.isMarked = (column) => detectionIn(column, device);
       this.describe = (column) => describeDevice(column, device);
@@ -24,7 +26,10 @@ function plotOf(id, unit, key, margin) {
 
 export const DEVICE_PLOTS = [plotOf("device-delay", "symbols", "delay", 0.5), plotOf("device-snr", "dB", "snr", 1)];
 
+// Without `health` the monitor does not answer, and what it said of another device must not stay.
 export function drawHealth(health) {
+  for (const id of ["device-state", "device-facts", "last-heard"]) $(id).hidden = !health;
+  if (!health) return;
   const { state, margin_db: margin, fall_db: fall, frequency_offset_hz: offset, moved_symbols: step } = health;
   show("device-state", state, STATES[state].tone);
   const facts = [
@@ -76,7 +81,7 @@ export function drawDevice(device, { columns, isCoarse }, marked) {
     packets.length && `${count(packets.filter(({ payload }) => payload).length)} of ${counted(packets.length, "packet")} delivered`,
     listed.length < found.length && `the table has ${MOST_ROWS}, so click a mark for others`,
   ], "; "));
-  for (const plot of DEVICE_PLOTS) plot.draw(columns, device);
+  for (const plot of DEVICE_PLOTS) plot.draw(columns, device, isCoarse);
   drawTable(listed, marked);
 }
 

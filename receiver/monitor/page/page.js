@@ -57,7 +57,7 @@ async function update() {
     console.warn(error);
   }
   $("device").hidden = chosen === null;
-  if (health?.device === chosen) drawHealth(health);
+  drawHealth(health?.device === chosen ? health : null);
   if (mustDraw) drawView();
   drawControls();
   drawCursor();

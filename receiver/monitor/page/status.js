@@ -117,7 +117,7 @@ export function drawStatus(status, isPaused) {
   const tiles = status.run ? [drawPackets, drawSites, drawDevices, drawQuality] : [];
   const wrong = [drawReports(status, fault), ...tiles.map((draw) => draw(status))].flat().filter(Boolean);
   const tone = ["bad", "warn", "idle"].find((each) => wrong.some(([own]) => own === each)) ?? "good";
-  const verdict = joined(wrong.map(([, phrase]) => phrase)) || "all is well";
+  const verdict = joined(wrong.map(([, phrase]) => phrase.replace(/^([\d,]+) /, "$1\u00a0"))) || "all is well";
   show("verdict", verdict[0].toUpperCase() + verdict.slice(1), tone);
   if (status.run) drawTroubles(status);
 }

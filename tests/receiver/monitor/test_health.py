@@ -86,6 +86,10 @@ def test_silence_is_judged_by_each_devices_own_habit():
     assert troubles(reports) == dict.fromkeys(range(3), "quiet")
 
 
+def test_one_message_with_its_repeats_is_no_habit():
+    assert troubles(made_up(block, [heard(0)] * (block < 10)) for block in range(1000)) == {}
+
+
 @pytest.mark.parametrize("deafness", [{"status": "overload"}, {"saturated": True}, {"sites": {"a": "late"}}])
 def test_a_block_in_which_it_could_not_be_heard_is_not_silence(deafness):
     before = [made_up(block, [heard(0, site="a")]) for block in range(50)]

@@ -146,6 +146,7 @@ def test_live_reports_are_drawn_and_lost_ones_look_lost(live, page):
     send.monitor.process.terminate()
     send.monitor.succeeds()
     says(page, "#state.bad", "the monitor does not answer")
+    expect(page.locator("#device-state")).to_be_hidden()
 
 
 def test_the_first_screen_tells_of_packets_sites_and_devices(logged, page, cell_file):

@@ -7,6 +7,7 @@ cyclic shift. Where the burst begins and ends says which preamble it is, and so 
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,10 +71,10 @@ class RootCorrelator:
         return Guess(start * step, peak.frequency, peak.ratio, (peak.ratio - 1) * math.sqrt(cell.antennas))
 
     def peak(self, block: Matrix, frequencies: Sequence[float]) -> _Peak:
-        length, times, peaks = self._cell.length, np.arange(len(block)), []
+        length, peaks = self._cell.length, []
         energy = float(np.vdot(block, block).real) + 1e-30
         for frequency in frequencies:
-            tuned = block * np.exp(-2j * np.pi * frequency * times)[:, None]
+            tuned = block * _tuning(frequency, len(block))
             folded = tuned.reshape(-1, length, block.shape[1]).sum(axis=0).T
             energies = self._correlation.energies(np.hstack([folded, folded[:, :-1]]))
             variant, shift = divmod(int(energies.argmax()), length)
@@ -182,6 +183,11 @@ class BurstProbe:
         is_whole = 0 < starts[best] < self._rows - self._span
         misfit = np.max(gains[self._span :] - gains[: -self._span]) - scores[best]  # against edges at any place
         path.lead = (scores[best] - scores[second] - 2 * misfit) / noise * is_whole
+
+
+@lru_cache(64)
+def _tuning(frequency: float, rows: int) -> Matrix:
+    return np.asarray(np.exp(-2j * np.pi * frequency * np.arange(rows))[:, None])
 
 
 def _power(samples: Matrix) -> float:

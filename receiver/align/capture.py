@@ -47,10 +47,13 @@ class Capture:
     @classmethod
     def of(cls, cell: Cell, samples: NDArray[Any], index: int = 0, dc: NDArray[Any] | None = None) -> Self:
         """From complex (any number, antennas) samples. Each antenna loses its `dc`, by default its mean."""
-        samples = np.where(np.isfinite(samples), samples, 0)
-        is_there = samples.any(axis=1)
-        if is_there.any():
-            samples[is_there] -= samples[is_there].mean(axis=0, dtype=complex) if dc is None else dc
+        is_there = np.isfinite(samples) & (samples != 0)
+        if len(samples) and is_there.all():  # as nearly always, and far quicker
+            samples = samples - (samples.mean(axis=0, dtype=complex) if dc is None else dc).astype(samples.dtype)
+        else:
+            samples, rows = np.where(is_there, samples, 0), is_there.any(axis=1)
+            if rows.any():
+                samples[rows] -= samples[rows].mean(axis=0, dtype=complex) if dc is None else dc
         scale = float(np.abs(samples).max(initial=0)) or 1.0
         return cls(cell, index, (samples / scale).astype(np.complex64, copy=False), scale)
 

@@ -44,7 +44,7 @@ class Profile:
 
     def best(self) -> Guess:
         """The window that holds the most. A taper centres it on the devices, where they do not fill it."""
-        sums = np.correlate(self.excess, 1 - 0.05 * np.linspace(-1, 1, self.width) ** 2)
+        sums = np.correlate(self.excess, 1 - 0.2 * ((np.arange(self.width) + 0.5) / self.width - 0.5) ** 2)
         return Guess(float(sums.argmax() * self.spacing), self.frequency, sums.max(), sums.max() / self.deviation)
 
     def split(self, first: float, last: float) -> tuple[float, float]:
@@ -94,55 +94,58 @@ class Correlator:
         """For blocks that start up to `lags` symbols after each of `firsts`, without the `ignored` devices."""
         cell, step = self._cell, self._cell.radio.samples_per_symbol
         phases, rows = 1 if step == 1 else 2, lags + cell.length + cell.max_delay - 1
-        moments = np.zeros((2, lags + cell.max_delay, phases))
-        for first in firsts:
-            for phase in range(phases):
-                symbols = capture.symbols(first + phase * step / phases, rows, frequency)
-                moments[:, :, phase] += self._evidence(symbols, ignored)
-        line, variances = moments.reshape(2, -1)
-        deviation = math.sqrt(max(float(np.median(variances)), len(firsts) * cell.devices * _NULL_VARIANCE))
+        starts = np.add.outer(firsts, np.arange(phases) * step / phases)
+        symbols = (np.stack([capture.symbols(start, rows, frequency) for start in each], axis=1) for each in starts)
+        line, variances = np.sum([self._evidence(each, ignored) for each in symbols], axis=0)
+        deviation = math.sqrt(max(_median(variances), len(firsts) * cell.devices * _NULL_VARIANCE))
         # Only the lags that stand out count, or the noise of a wide window would hide a lone device.
         width = cell.max_delay * phases + 1
-        excess = (line - np.median(line) - deviation * math.log(width)).clip(0)
+        excess = (line - _median(line) - deviation * math.log(width)).clip(0)
         return Profile(excess, deviation * math.sqrt(phases * math.sqrt(width)), step / phases, width, frequency)
 
     def _evidence(self, symbols: Matrix, ignored: Collection[int]) -> Reals:
-        """At each lag, the devices' evidence, added up; and the variance of that sum.
+        """At each lag of (rows, phases, antennas) symbols, the devices' evidence, added up; and its variance.
 
         A device's evidence is the square of its log-likelihood ratio against white noise. The plain sum would suit
         a crowd only: one device that is levelled to the noise would be lost among the silent ones.
         """
-        alike = levelled(symbols / (np.sqrt(powers(symbols.T)) + 1e-20))
-        (length, devices), antennas, moments = self._unit.shape, alike.shape[1], []
+        alike = levelled(symbols / (np.sqrt(powers(symbols[:, 0].T)) + 1e-20))
+        (length, devices), (_, phases, antennas), moments = self._unit.shape, alike.shape, []
         lags = len(alike) - length + 1
         is_long = lags * length > _FFT_COST * (lags + length)
-        batch = 2 * length if is_long else max(_AT_ONCE // (antennas * max(length, devices)), 1)
+        batch = 2 * length if is_long else max(_AT_ONCE // (phases * antennas * max(length, devices)), 1)
         for first in range(0, lags, batch):
             part = alike[first : first + batch + length - 1]
             # Against each symbol's own power, so that the edge of a burst does not pass for a preamble.
             matches, expected = self._by_fft(part) if is_long else self._directly(part)
-            ratio = (matches / (expected + 1e-6 * expected.max() + 1e-20)).clip(1)
+            ratio = np.maximum(matches / (expected + (1e-6 * expected.max() + 1e-20)), 1).reshape(-1, devices)
             each = (antennas * (ratio - 1 - np.log(ratio))) ** 2
             each[:, list(ignored)] = 0
-            moments.append([each.sum(axis=1), each.var(axis=1) * devices])
+            sums = each.sum(axis=1, dtype=np.float64)
+            moments.append([sums, powers(each) - sums**2 / devices])
         return np.concatenate(moments, axis=1, dtype=np.float64)
 
     def _directly(self, symbols: Matrix) -> tuple[Reals, Reals]:
-        """(lags, devices): the energy of each match, and what symbols of the same powers would give by chance."""
+        """(lags, phases, devices): each match's energy, and what symbols of the same powers give by chance."""
         length = len(self._unit)
         windows = sliding_window_view(symbols, length, axis=0)
-        parts = (windows.reshape(-1, length) @ self._unit).view(np.float32).reshape(*windows.shape[:2], -1)
-        squares = np.einsum("lmk,lmk->lk", parts, parts)
-        expected = sliding_window_view(powers(symbols), length).copy() @ self._envelopes
-        return squares[:, ::2] + squares[:, 1::2], expected
+        parts = (windows.reshape(-1, length) @ self._unit).view(np.float32).reshape(*windows.shape[:3], -1)
+        squares = np.einsum("lpmk,lpmk->lpk", parts, parts)
+        expected = sliding_window_view(powers(symbols), length, axis=0).copy().reshape(-1, length) @ self._envelopes
+        return squares[..., ::2] + squares[..., 1::2], expected.reshape(*squares.shape[:2], -1)
 
     def _by_fft(self, symbols: Matrix) -> tuple[Reals, Reals]:
         """The same, at a cost that suits long preambles."""
         size, lags = fft.next_fast_len(len(symbols)), len(symbols) - len(self._unit) + 1
 
         def correlated(spectra: Matrix, taps: NDArray[Any]) -> Matrix:
-            return np.asarray(fft.ifft(spectra * fft.fft(taps.conj(), size).conj()[:, None], axis=0)[:lags])
+            return np.asarray(fft.ifft(spectra * fft.fft(taps.conj(), size).conj()[:, None, None], axis=0)[:lags])
 
-        spectra, of_powers = (fft.fft(each, size, axis=0) for each in (symbols, powers(symbols)[:, None]))
-        matches = np.column_stack([powers(correlated(spectra, each)) for each in self._unit.T])
-        return matches, np.hstack([correlated(of_powers, each).real for each in self._envelopes.T])
+        spectra, of_powers = (fft.fft(each, size, axis=0) for each in (symbols, powers(symbols)[..., None]))
+        matches = np.dstack([powers(correlated(spectra, each)) for each in self._unit.T])
+        return matches, np.dstack([correlated(of_powers, each).real for each in self._envelopes.T])
+
+
+def _median(values: Reals) -> float:
+    """The upper one. NumPy's own takes ten times as long for the few lags around a window."""
+    return float(np.sort(values)[len(values) // 2])

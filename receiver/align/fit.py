@@ -25,8 +25,8 @@ def drift(seen: Sightings, max_delay: int) -> Measured:
 
 def extent(values: Reals, share: float = 0.002) -> tuple[float, float]:
     """The least and the largest, but for this share of outliers at each end."""
-    low, high = np.quantile(values, [share, 1 - share], method="nearest")
-    return float(low), float(high)
+    ordered, outliers = np.sort(values), round(share * (len(values) - 1))
+    return float(ordered[outliers]), float(ordered[-1 - outliers])
 
 
 def with_whole_delays(start: float, positions: Reals) -> float:

@@ -8,7 +8,7 @@ from receiver.align.track import GridTrack
 _QUORUM = 3  # devices that move the grid, if nobody is heard on it meanwhile
 _PATIENCE = 8  # blocks in which the same few are seen off a silent grid, before they are taken to be mistimed
 _CONTEST = 16  # blocks after a new vote in which more are sought
-_MOST_SURVEY_REST = 8  # blocks between surveys where one device holds the grid. It grows with their square
+_MOST_SURVEY_REST = 16  # blocks between surveys where one device holds the grid. It grows with their square
 
 
 class GridKeeper:
@@ -36,7 +36,7 @@ class GridKeeper:
         seen = self._search.near(view._replace(ignored=self.strays), self.track)
         if seen is not None and not self.track.take(seen):
             return False
-        if self._is_survey_due(view.block, len(self.track.devices(view.block))):
+        if self._is_survey_due(view.block, self.track.most_devices):
             self._surveyed = view.block
         return self._surveyed != view.block
 

@@ -57,6 +57,11 @@ class GridTrack:
         """Those that were seen on it not long before this block."""
         return {device for device, last in self._heard.items() if abs(block - last) < _MEMORY}
 
+    @property
+    def most_devices(self) -> int:
+        """That have been seen on it, however long ago."""
+        return len(self._heard)
+
     def fits(self, seen: Sightings) -> NDArray[np.bool_]:
         """Whether each of one block's sightings lies in some window that holds the track's."""
         width, positions = self._cell.max_delay, seen["position"]

@@ -21,10 +21,12 @@ class DcOffset:
 
     def add(self, samples: NDArray[Any]) -> None:
         """Take the samples around one block."""
-        samples = samples[np.isfinite(samples).all(axis=1) & samples.any(axis=1)].astype(complex)
+        if not (np.isfinite(samples) & (samples != 0)).all():
+            samples = samples[np.isfinite(samples).all(axis=1) & samples.any(axis=1)]
         if len(samples):
-            mean = samples.mean(axis=0)
-            chance = samples.var(axis=0).sum() * self._step / len(samples)
+            mean = samples.mean(axis=0, dtype=complex)
+            rest = samples - mean
+            chance = np.vdot(rest, rest).real * self._step / len(samples) ** 2
             if np.sum(np.abs(mean - self.value) ** 2) > 12 * chance:
                 self._means.clear()
             self._means.append(mean)

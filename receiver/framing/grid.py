@@ -1,6 +1,7 @@
 """Where a stream's blocks lie."""
 
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ class Grid:
 
     def __init__(self, cell: Cell) -> None:
         self._cell = cell
-        self._origin, self._period = Fraction(cell.offset), cell.exact_period
+        self._place(cell.schedule)
         self._dc = DcOffset(cell)
         self.lock: Lock | None = None
         self.behind = self.ahead = matched.margin(cell)  # the samples that are needed before a block, and after it
@@ -35,13 +36,13 @@ class Grid:
         """Whether the blocks are taken to lie on it."""
         return self.lock is None or self.lock.is_locked
 
-    @property
-    def _schedule(self) -> Schedule:
-        return Schedule(self._origin, self._period, self._cell.schedule.starts)
+    def _place(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._start = lru_cache(2)(schedule.start)  # each block's is asked for often, and fractions are slow
 
     def start(self, number: int) -> Fraction:
         """Where this block's first symbol peaks, as an index of the stream."""
-        return self._schedule.start(number)
+        return self._start(number)
 
     def first_block_from(self, index: int) -> int:
         """The first block whose first sample is at this index or later."""

@@ -29,15 +29,15 @@ def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int
     decimates, and it has no state that chunking could disturb. `index` is that of the window's first sample in
     its stream, which keeps the phase of `radio.shift_hz` continuous over chunks and gaps.
     """
-    step = cell.radio.samples_per_symbol
-    if not margin(cell):
+    step, reach = cell.radio.samples_per_symbol, margin(cell)
+    if not reach:
         return _tuned(cell, window[round(start) :][:rows], index + round(start)).copy()
     if cell.cycle.cyclic:
         return band.symbols(cell, _tuned(cell, window, index), float(start), rows)
     phases = math.ceil(_PHASES / step)
     whole, phase = divmod(round(start * phases), phases)
-    weights = _weights(step, cell.radio.rolloff, rows, phase / phases, margin(cell))
-    part = _tuned(cell, window[whole - margin(cell) :][: weights.shape[1]], index + whole - margin(cell))
+    weights = _weights(step, cell.radio.rolloff, rows, phase / phases, reach)
+    part = _tuned(cell, window[whole - reach :][: weights.shape[1]], index + whole - reach)
     parts = np.ascontiguousarray(part, np.complex128).view(np.float64)
     return np.asarray(weights @ parts).view(np.complex128)
 

@@ -47,7 +47,7 @@ class Follower(Grid):
         self._begin_stream()
 
     def _begin_stream(self) -> None:
-        self._origin, self._period = Fraction(self._cell.offset), self._cell.exact_period
+        self._place(self._cell.schedule)
         self.ahead, self.lock = self._far, Lock(losses=self.lock.losses)
         self._keeper = GridKeeper(GridSearch(self._finder, self._is_stopped))
         self._track: GridTrack | None = None  # the one that the grid was last moved to
@@ -109,8 +109,8 @@ class Follower(Grid):
     def _move_to(self, track: GridTrack, number: int) -> None:
         cell, was_locked = self._cell, self.is_locked
         start = cell.block_start(number) + Fraction(track.position(number) * self._step)
-        self._period = cell.exact_period + Fraction(track.drift.value * self._step)
-        self._origin = start - number * self._period
+        period = cell.exact_period + Fraction(track.drift.value * self._step)
+        self._place(cell.schedule._replace(origin=start - number * period, period=period))
         self._track = track
         ppm, error = (1e6 * each * self._step / cell.period for each in track.drift)
         hz = track.frequency * cell.radio.symbol_rate if cell.sample_rate else None

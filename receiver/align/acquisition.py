@@ -93,6 +93,8 @@ def _acquire(
         rounds = [(band, LOUDEST) for band in loudness.bands(0, finder.widest * (most is None))]
         for centre, count in [*rounds, (0.0, None)]:
             for guess in guesses(finder, capture, blocks, [centre + f for f in frequencies], ignored, count):
+                if most is not None and abs(guess.frequency) > max(frequencies):  # the devices lie at an alias
+                    continue
                 seen = first_sighting(finder, capture, [*blocks, *nearest[: finder.patience]], guess, ignored)
                 seen = _walk(finder, capture, seen, ignored, on_progress) if len(seen) else seen
                 if len(seen) >= finder.least_detections(capture.periods):

@@ -16,6 +16,8 @@ from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 
 USUAL_SEARCH = 0.1  # the common frequency offset that is searched in full, in cycles a symbol
+WIDEST = 1.25  # that is found at all. The next channel lies further off, and may have the same preambles
+PROMISING = 3.5  # standard deviations, from which a guess is worth a probe
 _CLEAR = 15.0  # standard deviations, from which the search in frequency need not go far past its best
 _NULL_VARIANCE = 3.1  # of one device's evidence in white noise: that of (χ²/2)² in half of the cases, and else 0
 _AT_ONCE = 2**22  # numbers in one product of the windows with the preambles
@@ -86,7 +88,12 @@ class Correlator:
             best, worse = (guess, 0) if guess.evidence > best.evidence else (best, worse + 1)
             if best.contrast > _CLEAR and worse >= patience:
                 break
-        return best
+        if best.contrast < PROMISING or self._cell.radio.samples_per_symbol == 1:
+            return best
+        # A whole cycle a symbol away, the edge of the band still passes the filter, and holds the same symbols.
+        aliases = [each for each in (best.frequency - 1, best.frequency + 1) if abs(each) <= WIDEST + USUAL_SEARCH]
+        others = (self.profile(capture, firsts, lags, each, ignored).best() for each in aliases)
+        return max([best, *others], key=lambda guess: guess.evidence)
 
     def profile(
         self, capture: Capture, firsts: Sequence[float], lags: int, frequency: float, ignored: Collection[int] = ()

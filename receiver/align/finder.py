@@ -9,7 +9,7 @@ import numpy as np
 
 from receiver.align.bursts import BurstProbe, RootCorrelator
 from receiver.align.capture import Capture
-from receiver.align.coarse import NO_GUESS, Correlator, Guess, Profile
+from receiver.align.coarse import NO_GUESS, PROMISING, WIDEST, Correlator, Guess, Profile
 from receiver.align.fine import FALSE_ALARM, NOTHING, Probe, Sightings
 from receiver.align.levelled import powers
 from receiver.align.loudness import Stretch
@@ -19,7 +19,6 @@ from receiver.cell import Cell
 from receiver.cell.cell import NO_START
 from receiver.errors import UserError
 
-PROMISING = 3.5  # standard deviations, from which a guess is worth a probe
 _CLEAR = 4.0  # standard deviations, from which the correlator is taken to see preambles in the window
 _STRAY = 2.5  # the same beside the window. This is low, because a mistake costs only a probe
 _PEAK_REACH = 0.75  # symbols beyond the window that the correlation peaks of its own devices reach
@@ -107,7 +106,7 @@ class PulseFinder(Finder):
     """The correlator is far cheaper than the probe, so it goes first."""
 
     correlator: Correlator
-    widest = 1.25  # the next channel lies further off at the default roll-off, and may have the same preambles
+    widest = WIDEST
     patience = 24
     sure_detections = 20
     not_found = (

@@ -203,7 +203,9 @@ def test_a_fixed_grid_says_that_it_is_lost_and_by_how_much(late, kind):
     assert [event["samples_beyond_window"] for event in events] == pytest.approx([late - 2] * bool(late), abs=2)
 
 
-@pytest.mark.parametrize(("hz", "active"), [(17_400, 10), long(-17_400, 1), long(6000, 3), long(-1800, 10)])
+@pytest.mark.parametrize(
+    ("hz", "active"), [long(17_400, 10), long(-17_400, 1), (15_400, 3), long(6000, 3), long(-1800, 10)]
+)
 def test_a_carrier_that_is_20_ppm_off(small, hz, active, tmp_path):  # noqa: F811
     heard = air(small, 40, lambda n: active * (n >= 10), 20, hz)[50:]
     reports, events = run(small, chunked(heard.samples))

@@ -61,7 +61,7 @@ class Pipeline:
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
         self._stop = threading.Event()
-        self._grid = grid_of(cell, lambda: self._stop.is_set())
+        self._grid = grid_of(cell, self._is_stopped)
         self._framer = Framer(cell, tap, self._grid)
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
@@ -72,7 +72,7 @@ class Pipeline:
         self._failed = False
         self._heard: Arrival | None = None
         self._stall = Stall(cell, why_slow)
-        self._sentry = Sentry(cell)
+        self._sentry = Sentry(cell, self._is_stopped)
         self._watch = Watch(cell, self._stall, self._sentry)
         self._malformed_before = 0  # the last samples
 
@@ -94,6 +94,9 @@ class Pipeline:
             self._shift,
             self._cell.devices,
         )
+
+    def _is_stopped(self) -> bool:
+        return self._stop.is_set()
 
     def _source_obstacle(self) -> str | None:
         """Why a source gives no samples, although something reaches it."""

@@ -7,6 +7,7 @@ preamble on it. So the last few periods are kept, and now and then searched as `
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
@@ -29,7 +30,7 @@ _INTERVAL = 256  # periods between searches
 _MOST_KEPT = 32  # periods
 _LEAST_KEPT = 5  # periods, of which the first and the last are only margins
 _MOST_SAMPLES = 2**23  # that are kept, of all antennas
-_MOST_WORK = 10**10  # multiplications to correlate one block's lags, which take about a second
+_MOST_WORK = 3 * 10**9  # multiplications to correlate one block's lags, which take about a second
 _WEIGHED = 8  # the last periods in which devices were found
 _AGREEING = 3  # of them, whose devices must be off the grid alike
 _REST = 50  # times as long as a search took, before the next: so searches take 2% of one core at most
@@ -38,10 +39,11 @@ _REST = 50  # times as long as a search took, before the next: so searches take 
 class Sentry(Check):
     """The reading thread calls `hear`. A search runs in a thread of its own, so that it never holds up a radio."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, is_stopped: Callable[[], bool]) -> None:
         super().__init__(cell)
+        self._is_stopped = is_stopped
         self._periods = min(int(_MOST_SAMPLES / (cell.period * cell.antennas)), _MOST_KEPT)
-        is_small = self._periods >= _LEAST_KEPT and cell.preambles.size * cell.antennas * cell.duration < _MOST_WORK
+        is_small = self._periods >= _LEAST_KEPT and cell.preambles.size * cell.antennas * cell.length < _MOST_WORK
         self._is_on = is_small and can_be_found(cell) and not cell.settings.frame.follow
         self._chunks: deque[Chunk] = deque()  # unbroken, and not yet searched
         self._heard = 0  # samples since the last search
@@ -98,6 +100,8 @@ class Sentry(Check):
         levels = np.array([loudest_power(capture, start, 0) for start in starts])
         is_loud = levels >= np.sqrt(levels.min() * levels.max())
         for tries, start in enumerate(starts[is_loud][::-1][:_WEIGHED], 1):
+            if self._is_stopped():
+                break
             stretches = Loudness(capture, round(start - cell.period / 2)).stretches(0, self._finder.most_lags)
             middle = self._finder.locate(View(0, capture, start, start), islice(stretches, LOUDEST))
             if middle is not None:

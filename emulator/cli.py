@@ -285,13 +285,13 @@ def prach(
 
 @subcommand
 def calibrate(blocks: Annotated[int, Option(min=1, help="For each scene.")] = 200) -> None:
-    """Print a newly fitted receiver/detection/decide/calibration.toml, as is needed after a change to a method."""
-    from emulator.calibrate.command import calibrated_table
+    """Fit the three numbers of the detector's threshold anew, and print them with the rates that they give."""
+    from emulator.calibrate.command import lines
     from emulator.sweep.workers import executor
     from receiver import progress
 
     with executor(None, None, progress.say) as pool:
-        print(calibrated_table(blocks, pool, progress.say), end="")
+        print(*lines(blocks, pool, progress.say), sep="\n")
 
 
 def main() -> None:

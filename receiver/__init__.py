@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from receiver.cell import Cell
-    from receiver.detection import Detections, Detector
+    from receiver.detection import Detections, Detector, Prior
     from receiver.framing import Chunk
     from receiver.sources import Source
 
-__all__ = ["Cell", "Chunk", "Detections", "Detector", "Source"]
+__all__ = ["Cell", "Chunk", "Detections", "Detector", "Prior", "Source"]
 
 _HOMES = {
     "Cell": "receiver.cell",
     "Detections": "receiver.detection",
     "Detector": "receiver.detection",
+    "Prior": "receiver.detection",
     "Chunk": "receiver.framing",
     "Source": "receiver.sources",
 }

@@ -1,1 +1,1 @@
-"""`covsim calibrate`: fitting the table of the detector's threshold."""
+"""`covsim calibrate`: fitting the caution of the detector's threshold."""

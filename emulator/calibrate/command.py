@@ -1,27 +1,26 @@
-"""Running the scenes, and writing the table."""
+"""Running the scenes, and telling what fits them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 
-import numpy as np
-
-from emulator.calibrate.fit import Series, fit
+from emulator.calibrate.fit import CANDIDATES, RATES, best, count
 from emulator.calibrate.scenes import scenes
-from emulator.calibrate.trials import RATES, trials
-from receiver.detection import CalibratingDetector
+from receiver.detection import Caution
 
 
-def calibrated_table(blocks: int, pool: Executor, say: Callable[[str], None]) -> str:
-    """The text of the detector's `calibration.toml`."""
-    all_scenes = list(scenes())
-    say(f"Detecting {blocks} blocks of each of {len(all_scenes)} scenes")
-    runs = [run for methods in pool.map(partial(trials, blocks=blocks), all_scenes) for run in methods]
-    all_series = [Series.of(run) for run in runs]
-    weights = fit(all_series).round(2) + 0.0
-    for rate, shares in zip(RATES, np.transpose([each.false_alarms(weights) for each in all_series]), strict=True):
-        say(f"At a ceiling of {rate:g}, false alarms are {shares.mean():.2f} of it on average")
-    lines = [f"# Written by `covsim calibrate --blocks {blocks}`. threshold.py defines the features."]
-    for (kind, feature), weight in zip(CalibratingDetector.weights, weights.tolist(), strict=True):
-        lines.append(f"{kind}.{feature} = {weight}")
-    return "\n".join(lines) + "\n"
+def lines(blocks: int, pool: Executor, say: Callable[[str], None]) -> Iterator[str]:
+    """The fitted numbers, and a table of the rates that they give."""
+    named = dict(scenes())
+    say(f"Detecting {blocks} blocks of each of {len(named)} scenes")
+    counts = list(pool.map(partial(count, blocks=blocks), named.values()))
+    chosen = best(counts)
+    for name, fitted, present in zip(Caution._fields, CANDIDATES[chosen].tolist(), Caution(), strict=True):
+        yield f"{name} = {fitted:g}  # in use: {present:g}"
+    yield ""
+    yield f"| Scene | {' | '.join(f'False alarms over {rate:g}' for rate in RATES)} | Misses | Saturated |"
+    yield "|---" * (3 + len(RATES)) + "|"
+    for name, each in zip(named, counts, strict=True):
+        pairs = zip(each.false_alarms[:, chosen], each.allowed[:, 0], strict=True)
+        shares = " | ".join(f"{seen / allowed:.2f} ({seen:.0f})" for seen, allowed in pairs)
+        yield f"| {name} | {shares} | {each.miss_rate[chosen]:.4f} | {each.saturated:.0%} |"

@@ -1,57 +1,54 @@
-"""The weights with which the fewest devices are missed, while each scene keeps under its ceiling."""
+"""The caution with which the fewest devices are missed, while each scene keeps to its ceiling."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, xlogy
+from threadpoolctl import threadpool_limits
 
-from emulator.calibrate.trials import RATES, Trial
+from emulator.air.scene import Scene
 from receiver.arrays import Reals
+from receiver.detection import CalibratingDetector, Caution
 
-_AIM = 0.75  # of the ceiling, so that a scene that was not tried also keeps under it
-_MISS_PRICE = 30.0  # of e times the misses in a scene, beside the deviance of its surplus false alarms
-_FEW_MISSES = 0.01  # a rate under which they hardly count
-_SOFTNESS = 0.03  # of a decision, in ln(stretch), which gives the counts a slope
-_HIGHEST = 16  # silent devices of a block, beyond which none comes near the threshold
-_RIDGE = 0.1
-
-
-class Series(NamedTuple):
-    """The trials of one scene by one method."""
-
-    features: Reals  # (blocks, rates, weights)
-    silent: Reals  # (blocks, rates, the highest silent devices)
-    active: Reals  # (blocks, active devices)
-    allowed: Reals  # (rates,): false alarms
-
-    @classmethod
-    def of(cls, trials: Sequence[Trial]) -> "Series":
-        features, silent, active = (np.array(each) for each in zip(*trials, strict=True))
-        return cls(features, np.sort(silent)[:, :, -_HIGHEST:], active, np.array(RATES) * silent[:, 0].size)
-
-    def false_alarms(self, weights: Reals) -> Reals:
-        """The rate at each of RATES, over that setting."""
-        return np.asarray((self.silent >= (self.features @ weights)[:, :, None]).sum(axis=(0, 2)) / self.allowed)
-
-    def loss(self, weights: Reals) -> tuple[float, Reals]:
-        """And its gradient."""
-        stretch, usual, aim = self.features @ weights, RATES.index(1e-3), _AIM * self.allowed
-        alarms = expit((self.silent - stretch[:, :, None]) / _SOFTNESS)
-        misses = expit((stretch[:, usual, None] - self.active) / _SOFTNESS)
-        counts, missed = np.maximum(alarms.sum(axis=(0, 2)), aim), misses.sum() + _FEW_MISSES * (misses.size or 1)
-        value = np.sum(xlogy(counts, counts / aim) - counts + aim) + _MISS_PRICE * np.log(missed)
-        slopes = -(alarms * (1 - alarms)).sum(axis=2) * np.log(counts / aim)
-        slopes[:, usual] += _MISS_PRICE * (misses * (1 - misses)).sum(axis=1) / missed
-        return float(value), np.tensordot(slopes, self.features) / _SOFTNESS
+RATES = [1e-2, 1e-3]
+CANDIDATES = np.array(
+    list(itertools.product(np.arange(5, 13) / 10, np.arange(2, 11) / 200, np.arange(4, 17) / 10))
+)  # each row is a Caution
+_MOST = 1.2  # Of the ceiling. False alarms beyond it count against a candidate, by their variance.
+_MISS_PRICE = 10.0  # What e times the misses in a scene cost, beside one variance of surplus false alarms.
+_FEW_MISSES = 0.01  # Under this rate, misses hardly count.
 
 
-def fit(all_series: Sequence[Series]) -> Reals:
-    """The table's weights, in its order."""
+class Counts(NamedTuple):
+    """Of one scene, with a column for each candidate."""
 
-    def loss(weights: Reals) -> tuple[float, Reals]:
-        values, gradients = zip(*(series.loss(weights) for series in all_series), strict=True)
-        return float(sum(values) + _RIDGE * weights @ weights), np.sum(gradients, axis=0) + 2 * _RIDGE * weights
+    false_alarms: Reals  # (rates, candidates)
+    allowed: Reals  # (rates, 1): the false alarms at the ceiling
+    miss_rate: Reals  # (candidates,), at the last rate
+    saturated: float  # the share of blocks
 
-    return np.asarray(minimize(loss, np.zeros(all_series[0].features.shape[2]), jac=True, method="L-BFGS-B").x)
+
+def count(scene: Scene, blocks: int) -> Counts:
+    detector, cautions = CalibratingDetector(scene.cell, false_alarm=max(RATES)), Caution(*CANDIDATES.T)
+    false_alarms, misses, saturated = np.zeros((len(RATES), len(CANDIDATES))), np.zeros(len(CANDIDATES)), 0
+    with threadpool_limits(1):
+        for block, truth in map(scene.draw, range(blocks)):
+            statistics, delays, thresholds, is_saturated = detector.weigh(block, RATES, cautions)
+            is_right = np.abs(delays[truth.devices] - truth.delays) < truth.right_within
+            silent = np.sort(np.delete(statistics, truth.devices))
+            false_alarms += len(silent) - silent.searchsorted(thresholds)
+            misses += np.sort(statistics[truth.devices] * is_right).searchsorted(thresholds[-1])
+            saturated += is_saturated
+    allowed = np.array(RATES)[:, None] * blocks * (scene.cell.devices - scene.active)
+    return Counts(false_alarms, allowed, misses / max(blocks * scene.active, 1), saturated / blocks)
+
+
+def best(scenes: Sequence[Counts]) -> int:
+    """The number of a candidate. Misses do not count in saturated blocks, which promise only the ceiling."""
+    cost = np.zeros(len(scenes[0].miss_rate))
+    for each in scenes:
+        most = _MOST * each.allowed
+        cost += (np.maximum(each.false_alarms - most, 0) ** 2 / most).sum(axis=0)
+        cost += _MISS_PRICE * (1 - each.saturated) * np.log(each.miss_rate + _FEW_MISSES)
+    return int(cost.argmin())

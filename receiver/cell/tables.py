@@ -10,9 +10,10 @@ from receiver.cell.preambles import Kind
 Positive = Annotated[float, Field(gt=0)]
 
 METHODS = ("fast-bcd", "bcd", "cde", "bayes")
-DENSE_METHODS = METHODS[1:]  # which hold Σ⁻¹ as (rows, rows)
+DENSE_METHODS = ("bcd", "cde")  # which hold Σ⁻¹ as (rows, rows)
 METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 
+DEFAULT_CEILING = 1e-3
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
 MAX_DEVICES = 10**6
@@ -114,7 +115,7 @@ class Detection(Table):
     @property
     def ceiling(self) -> float:
         """The false-alarm rate, as set or by default."""
-        return self.false_alarm or 1e-3
+        return self.false_alarm or DEFAULT_CEILING
 
     @property
     def promised_rate(self) -> float | None:

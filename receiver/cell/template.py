@@ -43,7 +43,7 @@ offset = 0  # the index of block 0's first sample. `covrx align` finds it
 # max_doppler_hz = 0.0  # of the fastest device: its speed over the wavelength
 
 [detector]
-method = "fast-bcd"  # "bayes" misses fewer and takes longer; "bcd" and "cde" are the paper's, step for step
+method = "fast-bcd"  # "bayes" also reports probabilities; "bcd" and "cde" are the paper's, step for step
 # false_alarm = 1e-3  # the default: a ceiling for each silent device and block
 # threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
 # decoys = 20  # preambles that no device has. They measure the false alarms, and steer the threshold

@@ -1,32 +1,17 @@
-"""What `covsim calibrate` needs of a block to fit the threshold's table."""
-
-from typing import NamedTuple
+"""What `covsim calibrate` needs of a block, to fit the threshold's caution."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from receiver.arrays import Reals
 from receiver.detection.clean.observation import observe
-from receiver.detection.decide.threshold import WEIGHTS, Threshold
+from receiver.detection.decide.threshold import Caution, Law
 from receiver.detection.detector import Detector
 
 
-class Evidence(NamedTuple):
-    features: Reals  # (rates, weights of the table), with zeros for the other kinds of fit
-    stretches: Reals  # (rates, devices): the ln(stretch) up to which each device is declared
-    delays: Reals
-
-
 class CalibratingDetector(Detector):
-    weights = tuple((kind, feature) for kind, row in WEIGHTS.items() for feature in row)
-
-    def weigh(self, block: ArrayLike, rates: list[float]) -> Evidence:
-        solved = self._solve(observe(block, self.cell), self.cell.noise_power)
-        fit, threshold = solved.fit, Threshold.of(solved.task, solved.fit)
-        features = [
-            [kind == fit.kind and threshold.features_at(rate)[feature] for kind, feature in self.weights]
-            for rate in rates
-        ]
-        heights = np.array([[threshold.height(rate)] for rate in rates])
-        stretches = np.log((fit.ratio * (fit.power > 0) - threshold.centre).clip(1e-9) / heights)
-        return Evidence(np.array(features, float), stretches, solved.found.best_delays)
+    def weigh(self, block: ArrayLike, rates: list[float], cautions: Caution) -> tuple[Reals, Reals, Reals, bool]:
+        """Each device's statistic and delay; the thresholds, (rates, cautions); and the flag `saturated`."""
+        task, fit, _, found = self._solve(observe(block, self.cell), self.cell.noise_power)
+        law = Law.of(task, fit)._replace(caution=cautions)
+        return law.statistics(fit), found.best_delays, np.array([law.at(rate) for rate in rates]), found.saturated

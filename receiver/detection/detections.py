@@ -1,14 +1,14 @@
 """What the detector finds in one block."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NotRequired, TypedDict
 
+import numpy as np
 from numpy.typing import NDArray
 
-from receiver.arrays import Integers, Reals
+from receiver.arrays import Integers, Matrix, Reals
 
 
 class Interference(TypedDict):
@@ -38,11 +38,12 @@ class Detections:
     noise_power: float  # the one used, given or estimated
     saturated: bool  # the block holds more devices than the cell can resolve
     foreign: bool  # the block holds a signal that is neither noise nor the cell's devices
-    margins: Reals = field(
-        repr=False
-    )  # of every device over the rule's threshold, in natural logs; declared from 0 up
+    margins: Reals = field(repr=False)  # of every device over the threshold, in natural logs; declared from 0 up
     best_delays: NDArray[Any] = field(repr=False)  # of every device
-    _gamma: Callable[[], Reals] = field(repr=False)
+    evidence: Reals = field(repr=False)  # of every device: the log-likelihood ratio of active to silent
+    channels: Matrix | None = field(repr=False)  # (declared, antennas); None from a covariance
+    _powers: Reals = field(repr=False)  # of every device, in the stream's units
+    _max_delay: int = field(repr=False)
     numerical_failure: bool = False  # the method broke down, and a search that hears only strong devices stood in
     sensitivity_db: float = math.nan  # the SNR at which one more device would have been found 9 times in 10
     interference: list[Interference] = field(default_factory=list)
@@ -53,7 +54,7 @@ class Detections:
         """(devices, max_delay + 1): every power, before any threshold, in the stream's units.
 
         In a continuous search, a device's power stands at the nearest whole delay.
-
-        No decision under a ceiling needs the silent devices' traces, so `fast-bcd` fits them on first use.
         """
-        return self._gamma()
+        gamma = np.zeros((len(self._powers), self._max_delay + 1))
+        gamma[np.arange(len(gamma)), self.best_delays.round().astype(int)] = self._powers
+        return gamma

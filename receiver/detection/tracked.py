@@ -47,16 +47,12 @@ class TrackedDetector(Detector):
 
     def _with_noise(self, block: Matrix, expected: StreamState) -> tuple[Solved, float | None]:
         observation = observe(block, self.cell, expected.gains)
-        is_tracked = self.cell.noise_power is None and self._dictionary.is_finite  # else a search finds it anyway
+        is_tracked = self.cell.noise_power is None
         if is_tracked and expected.noise_power is not None:
-            task, fit, _, found = solved = self._solve(observation, expected.noise_power, expected.shift)
-            # Beside only the likely devices: the silent ones would absorb the noise.
-            residual = task.covariance(fit, fit.likely(task.dictionary, 3 / (len(fit.power) + 20))).residual
-            implied = fit.noise * max(residual.noise_scale, 0.05)
-            deviation = (residual.antennas * residual.squares) ** -0.5
-            # A crowd under a far too high noise power can look like that noise, but the fit absorbs much of it.
-            change, absorbed = math.log(implied / found.noise_power), math.log(max(fit.residual.noise_scale, 0.05))
-            if max(change, -change, -(change + absorbed) / 2) < 4 * deviation + 0.05 and not found.saturated:
+            _, fit, _, found = solved = self._solve(observation, expected.noise_power, None, expected.shift)
+            implied = fit.noise * max(fit.residual.noise_scale, 0.05)
+            deviation = (fit.residual.antennas * fit.residual.free_rows) ** -0.5
+            if abs(math.log(implied / found.noise_power)) < 4 * deviation + 0.05 and not found.saturated:
                 return solved, implied
-        solved = self._solve(observation, self.cell.noise_power, expected.shift)
+        solved = self._solve(observation, self.cell.noise_power, None, expected.shift)
         return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

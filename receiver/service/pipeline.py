@@ -14,6 +14,7 @@ from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
 from receiver.service.health.check import Trouble
+from receiver.service.health.decoys import DecoysInUse
 from receiver.service.health.stall import SLOW, Stall
 from receiver.service.health.watch import Watch
 from receiver.service.intake.backlog import MAX_WAIT_S, Backlog
@@ -73,7 +74,7 @@ class Pipeline:
         self._heard: Arrival | None = None
         self._stall = Stall(cell, why_slow)
         self._sentry = Sentry(cell, self._is_stopped)
-        self._watch = Watch(cell, self._stall, self._sentry)
+        self._watch = Watch(cell, self._stall, self._sentry, DecoysInUse(cell, self._tracker))
         self._malformed_before = 0  # the last samples
 
     def vitals(self, max_silence_s: float = _FIRST_SILENCE_S) -> Vitals:

@@ -39,7 +39,7 @@ def test_the_table_takes_no_cell(start):
     assert "cells of its own" in start("covsim", "bench", "--table", "--preset", "sdr").refusal()
 
 
-@pytest.mark.parametrize(("repetitions", "timed"), [(2, 4), (200, 1)])
+@pytest.mark.parametrize(("repetitions", "timed"), [(2, 4), (200, 2)])
 def test_a_cyclic_cell_is_timed_with_the_methods_that_take_it(cell, repetitions, timed):
     cyclic = cell.replace(antennas=2, preambles={"cyclic": True, "repetitions": repetitions})
     results = methods.time_methods(Scene(cyclic, 2, 0), 1)

@@ -1,31 +1,19 @@
 import numpy as np
-import pytest
 
 from emulator.air.scene import Scene
-from emulator.calibrate.fit import Series, fit
-from emulator.calibrate.trials import RATES, Trial, trials
+from emulator.calibrate.fit import CANDIDATES, Counts, best, count
 from receiver import Detector
+from receiver.detection import Caution
 
 
-def test_the_fit_finds_the_stretch_that_holds_the_ceiling():
-    """Silent devices whose statistics are too high by a known weight of a feature."""
-    rng = np.random.default_rng(0)
-    features = np.stack([np.ones(2000), np.repeat([0.0, 1.0], 1000)], axis=1)
-    silent = (
-        0.2 * (rng.exponential(size=(2000, 1, 500)) + np.log(RATES)[:, None]) + 0.5 * features[:, 1, None, None]
-    )
-    active = rng.uniform(0, 2, (2000, 20)) + 0.5 * features[:, 1:]
-    all_trials = [Trial(np.tile(s, (3, 1)), q, a) for s, q, a in zip(features, silent, active, strict=True)]
-    halves = [Series.of(all_trials[:1000]), Series.of(all_trials[1000:])]
-    weights = fit(halves)
-    assert weights[1] == pytest.approx(0.5, abs=0.05)
-    assert all(0.5 < half.false_alarms(weights)[1] < 1 for half in halves)
+def test_the_fit_takes_the_fewest_misses_that_keep_to_the_ceiling():
+    false_alarms = np.array([[3000, 1100, 500], [400, 110, 40]])
+    assert best([Counts(false_alarms, np.array([[1000], [100]]), np.array([0.05, 0.1, 0.2]), 0.0)]) == 1
 
 
-def test_a_trial_orders_the_devices_as_the_detector_does(cell):
-    scene = Scene(cell, 5, 0)
-    (trial,), *_ = trials(scene, 1)
-    block, truth = scene.draw(0)
-    margins = np.delete(Detector(cell).detect(block).margins, truth.devices)
-    assert trial.active.min() > trial.silent.max()
-    assert trial.silent[0].argmax() == margins.argmax()
+def test_the_numbers_in_use_give_the_detectors_own_false_alarms(paper_cell):
+    scene = Scene(paper_cell.replace(antennas=2), 40, 0).told(noise_power=None)
+    (used,) = np.flatnonzero(np.isclose(CANDIDATES, Caution()).all(axis=1))
+    detector, blocks = Detector(scene.cell, false_alarm=1e-2), map(scene.draw, range(20))
+    seen = sum(len(np.setdiff1d(detector.detect(block).devices, truth.devices)) for block, truth in blocks)
+    assert count(scene, 20).false_alarms[0, used] == seen > 10

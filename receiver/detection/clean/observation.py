@@ -50,9 +50,24 @@ class Observation(NamedTuple):
         """From a column for each antenna that remains, to one for each live antenna."""
         return values if self.beams is None else values @ self.beams.conj().T
 
+    def from_cell(self, rows: Matrix) -> Matrix:
+        """From a column for each of the cell's antennas, to one for each that remains."""
+        if self.gains is not None:
+            rows = rows[:, self.gains > 0] / np.sqrt(self.gains[self.gains > 0])
+        return rows if self.beams is None else rows @ self.beams
+
+    def to_cell(self, rows: Matrix) -> Matrix:
+        """From a column for each of F's, to one for each of the cell's antennas, in the scale of the samples."""
+        live = self.left_over(rows) * math.sqrt(self.antennas)
+        if self.gains is None:
+            return live
+        whole = np.zeros((len(rows), len(self.gains)), complex)
+        whole[:, self.gains > 0] = live * np.sqrt(self.gains[self.gains > 0])
+        return whole
+
     def left_over(self, w: Matrix) -> Matrix:
         """From W = Σ⁻¹F to the same for each live antenna's samples, (rows, live antennas)."""
-        if self.antennas > len(w):  # F is then a square factor, whose columns are not antennas
+        if self.factor.shape != self.samples.shape:  # the columns of F are then not antennas
             w = w @ np.linalg.lstsq(self.factor, self.samples / math.sqrt(self.antennas), rcond=1e-7)[0]
         return self.at_antennas(w)
 

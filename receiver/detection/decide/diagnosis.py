@@ -90,7 +90,7 @@ def _spread(shaped: Matrix, covariance: Covariance, held: Integers) -> set[Sympt
     channels, derivatives = covariance.response[held[strongest]], shaped[1:, strongest].reshape(-1, len(residual.w))
     channels = np.tile(channels / np.linalg.norm(channels, axis=1, keepdims=True).clip(1e-30), (2, 1))
     left = derivatives.conj() @ residual.w
-    q = (derivatives.conj().T * covariance.solve(derivatives.T)).real.sum(axis=0)
+    q = covariance.forms(derivatives)
     q += _HARMLESS * residual.mean_inverse * (np.abs(derivatives) ** 2).sum(axis=1)
     across = (np.abs(left) ** 2).sum(axis=1) - np.abs((left * channels.conj()).sum(axis=1)) ** 2
     ratios = (across / q.clip(1e-30)).reshape(2, -1).mean(axis=1) / (residual.mean * (1 - 1 / residual.antennas))

@@ -28,7 +28,7 @@ def margins_of(task: Task, fit: Fit, margins: Reals, rate: float) -> Reals:
     covariance, places = task.covariance(sure, np.flatnonzero(margins >= 0)), fit.places[near]
     own, residual = dictionary.atoms(near, places)[:, None], covariance.residual
     atoms = np.concatenate([own, dictionary.components(near, places)[:, :count]], axis=1).reshape(-1, own.shape[2])
-    q = (atoms.conj().T * covariance.solve(atoms.T)).real.sum(axis=0)
+    q = covariance.forms(atoms)
     q = np.maximum(q, 0.5 * dictionary.energy[near].repeat(count + 1) * residual.mean_inverse)
     ratio = ((np.abs(atoms.conj() @ residual.w) ** 2).sum(axis=1) / q).reshape(len(near), -1).mean(axis=1)
 

@@ -1,11 +1,9 @@
 """From a fit and its verdict to what the user is told: in the user's units, and without the decoys."""
 
 import math
-from functools import partial
 
 import numpy as np
 
-from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.detection.clean.observation import Interferer
 from receiver.detection.decide.rules import Verdict, below_zero
@@ -21,29 +19,34 @@ def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: boo
         delays = task.dictionary.in_window(delays + fit.others.spread_delay)
     else:
         delays = delays.astype(np.int64)
-    power, ratio = (fit.power + fit.others.spread_power)[devices], np.maximum(fit.ratio[devices], 1)
+    power, ratio = fit.power + fit.others.spread_power, np.maximum(fit.ratio[devices], 1)
+    channels = None
+    if (
+        task.observation.block is not None
+    ):  # an atom's phase is 0 in the middle of the block, and a channel's at its start
+        turns = np.exp(-1j * np.pi * frequencies[devices, None] * cell.block_length)
+        channels = task.observation.to_cell(fit.channels[devices]) * turns
     return Detections(
         devices,
         delays[devices],
-        10 * np.log10(power / verdict.noise_power),
+        10 * np.log10(power[devices] / verdict.noise_power),
         fit.residual.antennas * (ratio - 1 - np.log(ratio)),
-        None if fit.probability is None else np.minimum(fit.probability[devices], 1),
+        np.minimum(fit.probability[devices], 1) if cell.detector.method == "bayes" else None,
         frequencies[devices] * radio.symbol_rate if radio.max_frequency_offset_hz else None,
         verdict.noise_power,
         verdict.saturated or has_failed,
         verdict.foreign,
         margins[: cell.devices],
         delays[: cell.devices],
-        partial(_gamma, cell, fit),
+        fit.evidence[: cell.devices],
+        channels,
+        power[: cell.devices],
+        cell.max_delay,
         has_failed,
         verdict.sensitivity_db,
         [_told(each, cell, verdict.noise_power) for each in task.observation.interferers],
         {"tried": len(of_decoys), "declared": int(np.count_nonzero(of_decoys >= 0))} if len(of_decoys) else None,
     )
-
-
-def _gamma(cell: Cell, fit: Fit) -> Reals:
-    return (fit.gamma() if fit.gamma else fit.by_delay(cell.max_delay))[: cell.devices]
 
 
 def _told(interferer: Interferer, cell: Cell, noise_power: float) -> Interference:

@@ -4,71 +4,91 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from receiver.arrays import Reals
+from receiver.cell.tables import DEFAULT_CEILING
 from receiver.detection.decide import diversity
-from receiver.detection.decide.threshold import Threshold
+from receiver.detection.decide.threshold import Law
+from receiver.detection.kernels.belief import DISTRUST
 from receiver.detection.methods.task import Fit, Task
 
-_FAR_FEWER = 1e-3  # of the false alarms, taken where that costs no misses
-_FOREIGN_EXCESS = 0.8  # what the fit leaves over is then too alike at the antennas to be their noise
-_UNHEARD_EXCESS = 10.0  # the same times the rows, where no device is declared and so none is fitted badly
+_FAR_FEWER = 1e-3  # The threshold rises for an easy block by at most what gives this share of the ceiling.
+_MISS_PRICE = 30  # The false alarms that one missed edge device is worth, when it so rises.
+_EDGE_DOUBT = 0.8  # The edge device is then taken to be 1 dB weaker than the cell file says.
+_SATURATED_DOUBT = 0.075  # From here the threshold's caution costs over a fifth of the devices.
+_HEARD = 0.01  # The edge is heard if it is missed with this chance. Decoys lower the threshold no further.
+_FOREIGN_EXCESS = 0.8  # What the fit leaves over is then too alike at the antennas to be their noise.
+_UNHEARD_EXCESS = 10.0  # The same times the rows, where no device is declared and so none is fitted badly.
 
 
 class Verdict(NamedTuple):
     margins: Reals  # (devices and decoys,)
-    plain_margins: Reals  # the same over the threshold before it rose for far fewer false alarms, for steering it
+    plain_margins: (
+        Reals  # the same over the law's shifted threshold, whether or not the edge is heard, for steering
+    )
     noise_power: float  # given, or else estimated
     sensitivity_db: float
     saturated: bool
     foreign: bool
 
 
-class _Margins(NamedTuple):
-    """What a rule makes of a fit."""
-
-    margins: Reals
-    plain: Reals  # as a Verdict's `plain_margins`
-    usual_threshold: float  # on r, for one more device
-
-
 def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     """Apply the cell's rule. `shift` moves the ceiling's threshold, in natural logs."""
-    cell, residual, threshold = task.cell, fit.residual, Threshold.of(task, fit)
-    noise = task.representable(task.noise_power or fit.noise)
-    mean_q = float(task.dictionary.energy.mean()) * residual.mean_inverse / fit.noise  # of one more device
-    margins, plain_margins, usual = _under_ceiling(task, fit, threshold, shift, noise, mean_q)
+    cell, law, noise = task.cell, Law.of(task, fit), task.representable(task.noise_power or fit.noise)
+    gain = noise * task.dictionary.spread.own_share / fit.usual_cavity  # of r over its mean, for each unit of SNR
+    margins, plain_margins, threshold = _under_ceiling(task, fit, law, shift, gain)
     is_foreign = _is_foreign(task, fit, margins)
     if cell.detector.threshold is not None:
         least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)
-        margins, usual = power_margins(fit.power, least), 1 + least * mean_q
+        margins, threshold = power_margins(fit.power, least), 1 + least / fit.usual_cavity
     declared = np.flatnonzero(margins >= 0)
     echoes = declared[task.dictionary.are_echoes(declared, fit.places[declared], fit.power[declared])]
     margins[echoes] = below_zero(margins[echoes])
 
-    # A device of power γ has r = (μ + γq)·Gamma(M)/M, which is to pass the threshold 9 times in 10.
-    needed = max(usual / _low_quantile(residual.antennas, 1.2816) - residual.mean, 1e-3) / mean_q
-    sensitivity_db = 10 * math.log10(needed / (noise * task.dictionary.spread.own_share))
-    return Verdict(margins, plain_margins, noise, sensitivity_db, _is_saturated(fit, threshold, noise), is_foreign)
+    # One more device has r = (mean + gain·SNR)·Gamma(M)/M, which is to pass the threshold 9 times in 10.
+    needed = max(threshold / _low_quantile(law.antennas, 0.1) - fit.residual.mean, 1e-3) / gain
+    return Verdict(margins, plain_margins, noise, 10 * math.log10(needed), _is_saturated(fit, noise), is_foreign)
 
 
-def _under_ceiling(
-    task: Task, fit: Fit, threshold: Threshold, shift: float, noise: float, mean_q: float
-) -> _Margins:
-    """ln(r/threshold). The threshold rises, for far fewer false alarms, as far as costs no misses."""
-    rate, has_power, ratio = task.cell.detector.ceiling, fit.power > 0, np.maximum(fit.ratio, 1e-30)
+def _under_ceiling(task: Task, fit: Fit, law: Law, shift: float, gain: float) -> tuple[Reals, Reals, float]:
+    """The margins, the plain margins, and the threshold for a device of which nothing is told."""
+    rate, ratio, factor = task.cell.detector.ceiling, law.statistics(fit), math.exp(shift)
     second = diversity.SHARE * rate * bool(diversity.combined(task, fit))
-    plain, strict = (threshold.at(each) * math.exp(shift) for each in (rate - second, rate * _FAR_FEWER))
-    if np.count_nonzero((ratio > plain) & (ratio < strict)) > 3 + 2 * rate * len(ratio):  # devices lie between
-        strict = plain
-    # A device at half its nominal power falls short of `safe` once in 100,000 blocks. Fitted, it has q = (r - 1)/γ.
-    half, low = task.nominal_snr * (noise / 2), _low_quantile(fit.residual.antennas, 4.265)
-    safe = low * (1 + half * (ratio - 1) / np.where(has_power, fit.power, np.inf))
-    both = np.log([ratio / plain, ratio / safe.clip(plain, strict)])
-    both[:, ~has_power] = below_zero(both[:, ~has_power])
+    usual = float(law.at(rate - second))
+    floor = _needless_below(task, fit, law, usual, gain)
+    statistics, thresholds = ratio[None], np.full((1, len(ratio)), usual)
+    if len(told := task.told.informed):
+        # Most of the ceiling goes to a test of what was told, and the rest to the test for a stranger.
+        statistics, thresholds = np.array([ratio, ratio]), thresholds.repeat(2, axis=0)
+        thresholds[:, told] = law.at(DISTRUST * (rate - second))
+        near = told[task.told.are_near(told, fit.places[told])]
+        statistics[1, near], thresholds[1, near] = law.as_told(task, fit, near, (1 - DISTRUST) * (rate - second))
+    heard = _edge_reaches(task, law, gain, _HEARD)
+    in_force = np.maximum(thresholds * factor, np.maximum(np.minimum(thresholds, heard), floor))
+    both = np.log((statistics / [thresholds * factor, in_force]).max(axis=1))
+    both[:, fit.power == 0] = below_zero(both[:, fit.power == 0])
     if second:
         both += (diversity.margins_of(task, fit, both[1], second) - shift - both[0]).clip(0)
-    return _Margins(both[1], both[0], min(max(low * (1 + float(half.min()) * mean_q), plain), strict))
+    return both[1], both[0], max(usual * factor, min(usual, heard), floor)
+
+
+def _needless_below(task: Task, fit: Fit, law: Law, usual: float, gain: float) -> float:
+    """A ratio under which hardly any active device falls, so that to declare lower ones gives only false alarms."""
+    rate, devices = task.cell.detector.ceiling, len(fit.ratio)
+    saved = min(rate, DEFAULT_CEILING) * devices  # a user who allows more false alarms does not want more misses
+    missed = min(saved / (_MISS_PRICE * (1 + np.count_nonzero(fit.ratio > usual))), _HEARD)
+    floor = min(_edge_reaches(task, law, _EDGE_DOUBT * gain, missed), float(law.at(_FAR_FEWER * rate)))
+    # More devices than the ceiling explains lie under it if the cell's edge is set too high.
+    is_wrong = np.count_nonzero((fit.ratio > usual) & (fit.ratio < floor)) > 3 + 2 * rate * devices
+    return floor if floor > usual and not is_wrong else 0.0
+
+
+def _edge_reaches(task: Task, law: Law, gain: float, missed: float) -> float:
+    """The ratio that the weakest device falls short of with the chance `missed`."""
+    cell = task.cell
+    weakest_db = cell.edge_snr_db if cell.levels_db is None else min(cell.edge_snr_db, cell.levels_db.min())
+    return (law.mean + gain * math.pow(10, weakest_db / 10)) * _low_quantile(law.antennas, missed)
 
 
 def _is_foreign(task: Task, fit: Fit, margins: Reals) -> bool:
@@ -91,13 +111,10 @@ def below_zero(margins: Reals) -> Reals:
     return np.asarray(-np.logaddexp(0, -margins) - 1e-9)
 
 
-def _low_quantile(antennas: int, deviations: float) -> float:
-    """Of Gamma(M)/M, with the chance that a normal variate has of lying that far down (Wilson and Hilferty)."""
-    return max(1 - 1 / (9 * antennas) - deviations / math.sqrt(9 * antennas), 0) ** 3
+def _low_quantile(antennas: int, chance: float) -> float:
+    """Of Gamma(M)/M, which is how Rayleigh fading scales a device's ratio."""
+    return float(gammaincinv(antennas, chance)) / antennas
 
 
-def _is_saturated(fit: Fit, threshold: Threshold, noise: float) -> bool:
-    """Many devices lie between plainly silent and plainly active, or the load is too much for so few antennas."""
-    is_undecided = threshold.undecided > max(0.13 + 2 / fit.residual.rows, 0.3 * threshold.load)
-    is_beyond = threshold.load > 0.17 * fit.residual.antennas or threshold.stretch(1e-3) > 0.4
-    return bool(fit.is_crowded or fit.noise > 3 * noise or is_undecided or (is_beyond and threshold.load > 0.3))
+def _is_saturated(fit: Fit, noise: float) -> bool:
+    return bool(fit.noise > 3 * noise or fit.doubt > _SATURATED_DOUBT)

@@ -1,112 +1,83 @@
-"""The constant false-alarm rate (CFAR) threshold on the ratio r. docs/maths.md derives it."""
+"""The constant false-alarm rate (CFAR) threshold: the ratio that a silent device reaches, by the null law."""
 
 import math
-import tomllib
-from collections.abc import Callable
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from receiver.arrays import Reals
+from receiver.arrays import Integers, Reals
+from receiver.detection.kernels.belief import DISTRUST
+from receiver.detection.kernels.quantile import quantiles
 from receiver.detection.methods.task import Fit, Task
-from receiver.detection.model.residual import Extent, Residual
-
-_TABLE = Path(__file__).with_name("calibration.toml")  # `covsim calibrate` writes it
-WEIGHTS: dict[str, dict[str, float]] = tomllib.loads(_TABLE.read_text(encoding="utf-8"))  # [kind of fit][feature]
-_SOME_EXCESS = 0.02  # that most clean blocks stay under, which spares them a second Σ
+from receiver.detection.model.residual import Extent
 
 
-class Threshold(NamedTuple):
-    """The null law's quantile, with its height over the mean stretched by exp(Σ weight·feature).
+class Caution(NamedTuple):
+    """The threshold's only fitted numbers, from `covsim calibrate`. Arrays stand for several sets of them."""
 
-    The null law holds for a preamble that had no part in the fit. A silent device had: the others made room for it,
-    and in a crowd it stands in for active ones that the fit has not resolved. The *features* say how far that goes.
-    """
+    for_noise: Any = 0.7  # where the noise is estimated. It would be 0.5 if the free rows were independent
+    harmless_doubt: Any = 0.03  # up to which the null law holds
+    for_doubt: Any = 1.0  # beyond that
 
-    residual: Residual
+
+class Law(NamedTuple):
+    """Of a silent device's ratio in one block. docs/maths.md derives it."""
+
     extent: Extent
-    kind: str
-    load: float  # devices that stand out, for each row of the block
-    undecided: float  # those of them that are not plainly active
-    features: dict[str, float]
+    antennas: int
+    excess: float
+    mean: float
+    free_rows: float  # from which that mean was estimated; very many where the noise power is known
+    doubt: float
+    caution: Caution = Caution()
 
     @classmethod
-    def of(cls, task: Task, fit: Fit) -> "Threshold":
-        residual, extent, ratio = fit.residual, task.dictionary.extent, fit.ratio * (fit.power > 0)
-        if (nulled := task.observation.nulled) is not None:
-            # Nulls are steered clear of the devices that stand out. With several, that is a further search.
-            extent = extent._replace(delays=extent.delays * len(nulled) ** 3)
-            # And silent devices absorb some of what the nulls leave, which hides it from the excess.
-            alike = residual.correlation(task.observation.factor)
-            residual = residual._replace(excess=max(residual.excess, alike))
-        rows, antennas, centre = residual.rows, residual.antennas, max(residual.mean, 1)
-        likely, usual, sure = (
-            centre * extent.height(rate, antennas, residual.excess) for rate in (0.03, 1e-3, 1e-6)
+    def of(cls, task: Task, fit: Fit) -> "Law":
+        """Maximum likelihood absorbs noise, so for a method that gives only powers the mean is 1 at least."""
+        residual, known = fit.residual, task.representable(task.noise_power or 0) / fit.noise
+        mean = residual.mean if fit.is_propagated and not task.noise_power else max(residual.mean, 1)
+        excess = residual.excess
+        if task.observation.nulled is not None:  # silent devices absorb some of what nulls leave, and hide it
+            excess = max(excess, residual.correlation(task.observation.factor))
+        free_rows = residual.free_rows / max(1 - known / mean, 1e-3)
+        return cls(task.dictionary.extent, residual.antennas, excess, mean, free_rows, fit.doubt)
+
+    def statistics(self, fit: Fit) -> Reals:
+        """Each device's ratio as if it had no part in the mean, as it has unless the fit has cancelled it."""
+        part = (fit.ratio / self.mean - 1) * (1 - fit.probability) * (fit.is_propagated / self.free_rows)
+        return np.asarray(np.maximum(fit.ratio * np.exp(np.minimum(part, 1)), 1e-30))
+
+    def at(self, rate: float) -> Any:
+        """The ratio that a silent device reaches with this probability, anywhere in its search."""
+        height = self.extent.height(rate, self.antennas, self.excess)
+        return self._widened(height, self.extent.delays + sum(self.extent.spans))
+
+    def as_told(self, task: Task, fit: Fit, devices: Integers, rate: float) -> tuple[Reals, Reals]:
+        """For devices that lie where they were told: each one's statistic, and its threshold at this rate.
+
+        The statistic counts the direction of a steady channel for more than the others, as a Wiener filter does.
+        """
+        told, antennas = task.told.records[devices], self.antennas
+        steady = told["steady"] / fit.cavity[devices]
+        total = told["snr"] * (task.noise_power or fit.noise) / fit.cavity[devices]
+        scattered = np.maximum(total - steady, DISTRUST * steady) + 1e-9
+        along, across = (each / (1 + each) for each in (scattered + antennas * steady, scattered))
+        uneven = (along - across) / (along + (antennas - 1) * across)  # the weight of that direction alone
+        alignment = np.nan_to_num(fit.alignment[devices], nan=1 / antennas)
+        statistic = self.statistics(fit)[devices] * (1 + uneven * (antennas * alignment - 1))
+        excess = np.minimum((uneven * math.sqrt(antennas - 1) + math.sqrt(self.excess)) ** 2, antennas - 1)
+        delays, spans = (np.ascontiguousarray(told[name]) for name in ("delays", "spans"))
+        return statistic, self._widened(
+            quantiles(antennas, excess, rate, delays, spans), delays + spans.sum(axis=1)
         )
-        doubtful = ratio[(ratio > likely) & (ratio < sure)]
-        undecided = max(len(doubtful) - 0.03 * len(ratio), 0) / rows
-        taken = math.log1p(float(doubtful.sum() / centre - len(doubtful)) / residual.free_rows)
-        unhidden = _unhidden(task, fit, residual)
-        excess, doubt = math.log1p(unhidden.excess), math.sqrt(max(_doubt(fit.probability), 0) / rows)
 
-        def undeclared(height: float) -> float:
-            return math.log1p(float(fit.power[ratio < height].sum()) / fit.noise)
+    def _widened(self, height: Any, places: Any) -> Any:
+        """A ratio to an uncertain mean follows Fisher's F law, whose tail is heavier than the Gamma law's.
 
-        all_features: dict[str, Callable[[], float]] = {
-            "always": lambda: 1.0,
-            "noise_absorbed": lambda: min(-math.log(min(residual.mean, 1)), 1),  # by the fit
-            "noise_unexplained": lambda: math.log(centre),
-            "undecided": lambda: undecided,
-            "taken": lambda: taken,  # of the free rows' noise, by undecided devices
-            "taken_continuous": lambda: taken * (not task.dictionary.is_finite),
-            "components": lambda: min(np.count_nonzero(np.asarray(fit.others.holders) >= 0) / rows, 0.5),
-            "undeclared": lambda: undeclared(usual),  # the SNR that the fit gives to devices under the threshold
-            "undeclared_per_antenna": lambda: undeclared(usual) / antennas,
-            "unsure": lambda: undeclared(sure),  # and to those that are not plainly active
-            "correlation": lambda: math.log1p(residual.correlation(task.observation.factor)) / antennas,
-            "excess": lambda: excess,
-            "excess_in_doubt": lambda: excess * doubt,  # which unresolved devices cause, and no interferer
-            "doubt": lambda: doubt / math.sqrt(antennas),
-            "effort": lambda: fit.effort,
-            "refinements": lambda: fit.refinements,
-            "few_free_rows": lambda: 10 / (residual.free_rows * math.sqrt(antennas)),
-            # For each decade of the rate under 1e-3: a fuller fit has a heavier tail.
-            "per_decade": lambda: math.log(rows / residual.free_rows) / math.sqrt(antennas),
-        }
-        features = {name: all_features[name]() for name in WEIGHTS[fit.kind]}
-        load = undecided + np.count_nonzero(ratio >= sure) / rows
-        return cls(unhidden, extent, fit.kind, load, undecided, features)
-
-    @property
-    def centre(self) -> float:
-        return max(self.residual.mean, 1.0)
-
-    def features_at(self, false_alarm: float) -> dict[str, float]:
-        return self.features | {"per_decade": self.features["per_decade"] * max(math.log10(1e-3 / false_alarm), -1)}
-
-    def stretch(self, false_alarm: float) -> float:
-        """In natural logs."""
-        weights = WEIGHTS[self.kind]
-        return min(sum(weights[name] * value for name, value in self.features_at(false_alarm).items()), 20)
-
-    def height(self, false_alarm: float) -> float:
-        """Of the null law's quantile over the centre."""
-        residual = self.residual
-        return self.centre * max(self.extent.height(false_alarm, residual.antennas, residual.excess) - 1, 1e-3)
-
-    def at(self, false_alarm: float) -> float:
-        """The r that a silent device reaches with this probability."""
-        return self.centre + self.height(false_alarm) * math.exp(self.stretch(false_alarm))
-
-
-def _unhidden(task: Task, fit: Fit, residual: Residual) -> Residual:
-    """Silent devices absorb much of an interferer that is too weak to null. The excess is taken without them."""
-    if residual.excess < _SOME_EXCESS or residual.free_rows > 0.9 * residual.rows:
-        return residual
-    without = task.covariance(fit, fit.likely(task.dictionary, 1e-3)).residual
-    return residual._replace(excess=max(residual.excess, without.excess))
-
-
-def _doubt(probability: Reals | None) -> float:
-    return 0.0 if probability is None else float(probability @ (1 - probability))
+        The mean is uncertain where the noise is estimated, and where many devices are in doubt. A silent device
+        then stands in for active ones, and the more readily the more places it has.
+        """
+        for_noise, harmless_doubt, for_doubt = self.caution
+        by_doubt = for_doubt * np.log1p(places) * np.maximum(self.doubt - harmless_doubt, 0)
+        widening = np.maximum(height - 1, 0) * (for_noise / self.free_rows + by_doubt)
+        return self.mean * height * np.exp(np.minimum(widening, 20))

@@ -32,8 +32,8 @@ class Continuum(Dictionary):
         self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
         self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])
         # An atom's phases are spread evenly over a cycle: along frequency by time, and along delay by frequency.
-        ranges = ((self._high - self._low) * [is_fractional, length]).tolist()
-        spans = tuple(each * math.pi / math.sqrt(3) for each in ranges if each)
+        self.rates = np.array([1, length]) * math.pi / math.sqrt(3) * (self.spacing > 0)
+        spans = tuple(((self._high - self._low) * self.rates).tolist())
         self.extent = Extent(1 if is_fractional else cell.max_delay + 1, spans)
 
         count = max(math.ceil(2 * most * length / _CYCLES_SPACING - 1e-9), 1)
@@ -42,13 +42,16 @@ class Continuum(Dictionary):
         delays = (self._parts[:, None] + np.arange(cell.max_delay + 1)).ravel()
         self.points = np.stack(np.meshgrid(delays, self._frequencies), axis=2).reshape(-1, 2)
 
+    def nearest(self, places: Reals) -> Reals:
+        return np.where(self.spacing > 0, places, places.round()).clip(self._low, self._high)
+
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
         if not len(devices):
             return Step(places, places)
         step = scoring_step(self.derivatives(devices, places), covariance, held, bool(self.spacing.all()))
         residual = covariance.residual
         # All move at once, so each goes only as far as leaves room for the others' moves.
-        damping = 1 + len(devices) * len(self.extent.spans) / (2 * residual.antennas * residual.free_rows)
+        damping = 1 + len(held) * np.count_nonzero(self.spacing) / (2 * residual.antennas * residual.free_rows)
         low, high = (
             np.maximum(self._low - places, -self.spacing / 2),
             np.minimum(self._high - places, self.spacing / 2),
@@ -78,13 +81,28 @@ class ContinuousDelays(Continuum):
 def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers, is_joint: bool = False) -> Step:
     """Fisher scoring on each atom's ratio. `shaped` is (3, devices, rows): the atoms a, and their derivatives d.
 
-    With v = aᴴW, the slope is Re[dᴴ(Wvᴴ - (p/q)·Σ⁻¹a)]/q. The curvature is γ·dᴴΣ⁻¹d, for the part of d that is
-    orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue. A joint step allows for a chirp, in
-    which a delay looks much like a frequency offset.
+    With the cavity's mean μ and v = aᴴW, the slope is Re[dᴴ(W - Σ⁻¹a·v/q)μᴴ]. The curvature is γ·dᴴΣ⁻¹d, for the
+    part of d that is orthogonal to a. There, and for the atoms after those `held` in Σ, Σ⁻¹ is replaced by its mean
+    eigenvalue. A joint step allows for a chirp, in which a delay looks much like a frequency offset.
     """
-    v, q = covariance.response[held].conj(), np.maximum(covariance.coupling.real[held, held], 1e-30)[:, None]
-    p, power = (v.real**2 + v.imag**2).sum(axis=1, keepdims=True), covariance.power[held, None]
-    pull = (v / q) @ covariance.residual.w.T - covariance.solved(held, p / q**2)
-    change, gain = steps(shaped, pull.astype(np.complex64, copy=False), is_joint)
-    curvature = np.maximum(power * covariance.residual.mean_inverse, 1e-30)
-    return Step(change / curvature, gain / curvature * (1 - 1 / np.maximum(covariance.ratio[held, None], 1)))
+    residual, count = covariance.residual, len(held)
+    outside = shaped[0, count:]
+    q = np.append(covariance.coupling.real[held, held], residual.mean_inverse * _energies(outside))[:, None].clip(
+        1e-30
+    )
+    response = np.concatenate([covariance.response[held], outside.conj() @ residual.w])
+    means = response / q.astype(response.real.dtype)
+    means[:count], cavity = covariance.channel[held], 1 / q
+    cavity[:count, 0] = covariance.cavity[held]
+    along = (response * means.conj()).sum(axis=1, keepdims=True).real / q
+    pull = (means.conj() @ residual.w.T).astype(np.complex64, copy=False)
+    pull[:count] -= covariance.solved(held, along[:count])
+    pull[count:] -= outside * (residual.mean_inverse * along[count:])
+    change, gain = steps(shaped, pull, is_joint)
+    ratio = np.maximum(_energies(means)[:, None] / cavity, 1.1)
+    curvature = np.maximum((ratio - 1) * cavity * residual.mean_inverse, 1e-30)
+    return Step(change / curvature, gain / curvature * (1 - 1 / ratio))
+
+
+def _energies(rows: Matrix) -> Reals:
+    return np.asarray((rows.real**2 + rows.imag**2).sum(axis=1), float)

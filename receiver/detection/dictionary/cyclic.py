@@ -66,10 +66,6 @@ class CyclicDelays(Continuum):
         _, sizes, patterns = np.linalg.svd(self._across, full_matrices=False)
         self._patterns = patterns[sizes**2 > _LEAST_FILLED * sizes[0] ** 2]
 
-    @property
-    def is_finite(self) -> bool:
-        return False
-
     def atoms(self, devices: Integers, places: Reals) -> Matrix:
         return np.asarray(self._shaped(devices, places, False)[0])
 

@@ -15,6 +15,8 @@ from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Extent, Residual
 
+_NEAR = 1.2  # of the screen's spacing
+
 
 class Step(NamedTuple):
     """A move of some devices, each as (devices, 2): along delay, and along frequency."""
@@ -30,16 +32,21 @@ class Dictionary(ABC):
 
     points: Reals  # (points, 2)
     spacing: Reals  # (2,): between neighbouring points, along each continuous axis; 0 along the others
+    rates: Reals  # (2,): an atom's RMS rate of change along each axis
     extent: Extent
     energy: Reals  # (devices,): ‖s‖² of each device's atoms
     max_delay: int
     spread: Spread
     screened: Atoms  # every device at every point, unless the dictionary has its own `energies` and `forms`
 
-    @property
-    def is_finite(self) -> bool:
-        """Whether `screened` holds all the atoms that there are."""
-        return not self.spacing.any()
+    @cached_property
+    def near(self) -> Reals:
+        """(2,): the distance along each axis within which a point of the screen shows the same peak as a place."""
+        return _NEAR * self.spacing + 1e-9
+
+    @cached_property
+    def mean_energy(self) -> float:
+        return float(self.energy.mean())
 
     @abstractmethod
     def atoms(self, devices: Integers, places: Reals) -> Matrix:
@@ -51,7 +58,17 @@ class Dictionary(ABC):
 
     @abstractmethod
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
-        """A step towards better places, for devices whose atoms are those numbered `held` in `covariance`."""
+        """A step towards better places, for devices of which the first have the atoms `held` in `covariance`."""
+
+    @abstractmethod
+    def nearest(self, places: Reals) -> Reals:
+        """The nearest places that are searched."""
+
+    def choices(self, found: Reals | None) -> tuple[Atoms, Reals]:
+        """A finite set of atoms, and their places (devices, atoms, 2): every point, or the one `found`."""
+        if found is None or not self.spacing.any():
+            return self.screened, np.broadcast_to(self.points, (len(self.energy), *self.points.shape))
+        return Atoms(self.atoms(np.arange(len(found)), found)[:, None], 0), found[:, None]
 
     def in_window(self, delays: Reals) -> Reals:
         """The nearest delays that the cell allows."""
@@ -89,19 +106,15 @@ class Dictionary(ABC):
     def _correlation(self) -> Correlation:
         return Correlation(self.screened.layout().columns.T, self.max_delay + 1)
 
-    def screen(self, residual: Residual, inverse: Matrix | None = None) -> Reals:
-        """The ratio r = ‖sᴴW‖²/q of every device at every point, (devices, points).
+    def screen(self, residual: Residual, inverse: Matrix | None = None, scale: float = 1.0) -> Reals:
+        """`scale` times the ratio r = ‖sᴴW‖²/q of every device at every point, (devices, points).
 
         Without Σ⁻¹, q = sᴴΣ⁻¹s is taken as its mean, ‖s‖²·tr(Σ⁻¹)/rows. That is right to about 1/√(free rows).
         """
         p, rough = self.energies(residual.w), self.energy[:, None] * residual.mean_inverse
-        return p / (rough.astype(p.dtype) if inverse is None else np.maximum(self.forms(inverse), 1e-3 * rough))
-
-    def best(self, residual: Residual, inverse: Matrix | None = None) -> tuple[Reals, Reals]:
-        """Each device's largest ratio in the screen, (devices,), and the point that has it, (devices, 2)."""
-        ratio = self.screen(residual, inverse)
-        best = ratio.argmax(axis=1)
-        return ratio[np.arange(len(best)), best].astype(float), self.points[best]
+        return np.asarray(
+            p * (scale / (rough if inverse is None else np.maximum(self.forms(inverse), 1e-3 * rough)))
+        )
 
     def own_part(self, waveform: Matrix) -> Matrix:
         """The most of a waveform that one preamble explains: at a point, or at two adjacent shifts of any size."""

@@ -18,6 +18,7 @@ class WholeDelays(Dictionary):
     def __init__(self, cell: Cell) -> None:
         self._cell, self.screened = cell, Atoms(cell.preambles[:, None], cell.max_delay)
         self.max_delay, self.spread = cell.max_delay, Spread(cell)
+        self.rates = np.zeros(2)
         self.points = np.arange(cell.max_delay + 1.0)[:, None] * [1, 0]
         self.spacing, self.extent, self.energy = np.zeros(2), Extent(cell.max_delay + 1), self.screened.energy
 
@@ -27,8 +28,11 @@ class WholeDelays(Dictionary):
     def derivatives(self, devices: Integers, places: Reals) -> Matrix:
         return Shaper(self._cell, devices)(np.arange(len(devices)), places, True)
 
+    def nearest(self, places: Reals) -> Reals:
+        return np.asarray(places.round().clip(0, self.points[-1]))
+
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
-        return Step(*np.zeros((2, len(devices), 2)))
+        return Step(np.zeros_like(places), np.zeros_like(places))
 
 
 def delayed_preambles(cell: Cell) -> Matrix:

@@ -98,6 +98,20 @@ def product(a: Matrix, b: Matrix, out: Matrix, add: bool) -> None:
             store(out, i4, j, t4)
 
 
+@step
+def half_product(a: Matrix, b: Matrix, out: Matrix, add: bool) -> None:
+    """`product` for a Hermitian result. Tiles below the diagonal are left out, until `mirror` fills them."""
+    for j in range(0, out.shape[1], PADDING):
+        product(a[:, : min(j + PADDING, len(out))], b[:, j : j + PADDING], out[:, j : j + PADDING], add)
+
+
+@step
+def mirror(x: Matrix) -> None:
+    for i in range(PADDING, len(x)):
+        for j in range(i - i % PADDING):
+            x[i, j] = x[j, i].conjugate()
+
+
 @inline
 def add_row(out: Matrix, i: int, scale: complex, x: Matrix, k: int) -> None:
     """out[i] += conj(scale)·x[k]."""

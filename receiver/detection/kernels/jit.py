@@ -35,7 +35,6 @@ def _cache_folder() -> str | None:
 
 
 _CACHE_FOLDER = _cache_folder()
-IS_CACHED = _CACHE_FOLDER is not None
 COMPILING = "compiling the detector for this machine and kind of cell; this happens " + (
     "once" if _CACHE_FOLDER else "at each start, until NUMBA_CACHE_DIR names a folder that can be written"
 )

@@ -6,8 +6,7 @@ from importlib.metadata import entry_points
 from typing import NamedTuple
 
 from receiver.cell.tables import METHOD_ENTRY_POINTS
-from receiver.detection.methods import bayes
-from receiver.detection.methods.descents import complete, fast_bcd, paper
+from receiver.detection.methods.descents import paper
 from receiver.detection.methods.own import OwnMethod, run_own
 from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Task
@@ -23,10 +22,10 @@ class Method(NamedTuple):
 
 
 _METHODS = {
-    "fast-bcd": Method(fast_bcd, complete),
+    "fast-bcd": Method(search),
     "bcd": Method(partial(paper, one_delay=True), most_cleanings=0),  # these two stay the paper's
     "cde": Method(partial(paper, one_delay=False), most_cleanings=0),
-    "bayes": Method(bayes.bayes),
+    "bayes": Method(search),
 }
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from receiver.arrays import Integers, Matrix, Reals
+from receiver.detection.kernels.belief import Records
 from receiver.detection.methods.task import Others, Task
 from receiver.detection.model.covariance import Covariance
 
@@ -29,10 +30,14 @@ class OtherTerms:
         self._held: tuple[Integers, ...] = (np.zeros(0, int),) * 2  # each component's device, and its number
         self.atoms, self.power = self._fitted, np.zeros(len(self._fitted))
 
-    def update(self, places: Reals, power: Reals, covariance: Covariance, noise: float, next_noise: float) -> float:
+    def update(self, roster: Records, covariance: Covariance, noise: float, next_noise: float) -> float:
         """Give components to the devices that are strong enough. Returns what their new powers may gain."""
         if not len(self._shares):
             return 0.0
+        places, power = (
+            roster["place"],
+            (roster["variance"] > 0) * roster["here"] * (roster["ratio"] - 1).clip(0) * roster["cavity"],
+        )
         residual, terms = covariance.residual, slice(self._first, self._first + len(self._held[0]))
         shape, mean_q = (len(power), len(self._shares)), self._dictionary.energy * residual.mean_inverse / noise
         old, ratio, q = np.zeros(shape), np.zeros(shape), mean_q[:, None] * np.ones(shape)

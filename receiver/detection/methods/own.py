@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from receiver.arrays import Matrix
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_NUMBERS
+from receiver.detection.methods.powers import from_powers
 from receiver.detection.methods.task import LEAST_NOISE, Fit, Task
 from receiver.errors import UserError
 
@@ -48,7 +49,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     gamma = _checked(result, name, atoms.shape[:2])
 
     power = np.minimum(gamma.max(axis=1), found.noise / (LEAST_NOISE * task.dictionary.energy)).clip(0)
-    fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)], kind="likelihood")
+    fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)])
     held, ratio = np.flatnonzero(power), np.ones(len(power))
     # Only the shape of Σ is the method's: it takes the scale that fits the block best, as maximum likelihood would.
     whitened = np.vdot(seen.factor, task.covariance(fit, held).residual.w).real / math.sqrt(fit.noise)
@@ -56,7 +57,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     others = fit.others._replace(power=scale * fit.others.power)
     covariance = task.covariance(fit._replace(power=scale * power, noise=scale * fit.noise, others=others), held)
     ratio[held] = covariance.ratio[len(covariance.ratio) - len(held) :]
-    return fit._replace(ratio=ratio, residual=covariance.residual, solve=covariance.solve).screened(task.dictionary)
+    return from_powers(task, power, fit.places, ratio, covariance.residual, fit.noise, covariance.solve, fit.others)
 
 
 def _checked(result: ArrayLike, name: str, shape: tuple[int, ...]) -> Matrix:

@@ -10,6 +10,8 @@ from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.clean.observation import Observation
 from receiver.detection.dictionary import Dictionary
+from receiver.detection.kernels.belief import Records
+from receiver.detection.methods.told import Told
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Residual
 
@@ -32,14 +34,12 @@ class Task(NamedTuple):
     cell: Cell
     dictionary: Dictionary
     observation: Observation
+    told: Told
     noise_power: float | None  # per symbol, in the stream's units. None where it is to be estimated
     earlier: "Fit | None" = None  # of the same block before its last cleaning, from which a method may start
 
-    @property
-    def nominal_snr(self) -> Reals:
-        """(devices,): each device's known power over the noise, or else the edge device's."""
-        known = self.cell.levels_db
-        return 10 ** ((np.full(self.cell.devices, self.cell.edge_snr_db) if known is None else known) / 10)
+    def cleaned(self, observation: Observation, earlier: "Fit") -> "Task":
+        return self._replace(observation=observation, told=self.told.through(observation), earlier=earlier)
 
     def representable(self, noise_power: float) -> float:
         """The nearest noise power that float64 can hold beside this block."""
@@ -71,36 +71,65 @@ class Fit(NamedTuple):
     power: Reals  # (devices,): γ. A device without power is never declared
     places: Reals  # (devices, 2): delay in symbols, and frequency in cycles a symbol
     ratio: Reals  # (devices,): r = p/q at that place, with the device out of Σ
+    cavity: Reals  # (devices,): 1/q there, which is the noise through which its channel is seen
+    alignment: Reals  # (devices,): the squared cosine between its channel and the one that was told, or NaN
+    evidence: Reals  # (devices,): the log-likelihood ratio of active to silent
+    probability: Reals  # (devices,): of being active
+    channels: Matrix  # (devices, columns of F); 0 for a device that was only screened
+    usual_cavity: float  # that one more device would have
     residual: Residual
     noise: float  # the noise power in Σ
     solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
     others: Others
-    kind: str  # the row of the calibration table that says how these ratios depart from the null law
-    is_crowded: bool = False  # the method could not tell the devices apart from the noise
-    effort: float = 0.0  # the share of its allowed iterations that the method took to settle
-    refinements: int = 0  # of the places, by the method's own results
-    probability: Reals | None = None  # (devices,): of being active, where the method has a prior
-    gamma: Callable[[], Reals] | None = None  # gives (devices, whole delays), where `power` is not the method's γ
+    is_propagated: bool  # its ratios are those of cavities, for which the null law is exact
+
+    @classmethod
+    def of(
+        cls,
+        roster: Records,
+        power: Reals,
+        channels: Matrix,
+        residual: Residual,
+        noise: float,
+        solve: Callable[[Matrix], Matrix],
+        others: Others,
+        is_propagated: bool,
+    ) -> "Fit":
+        """From a roster that has been weighed."""
+        names = "place", "ratio", "cavity", "alignment", "evidence", "probability"
+        places, ratio, cavity, alignment, evidence, probability = (roster[name].copy() for name in names)
+        # The screen's cavities are only a mean over all the block's rows, of which the atoms do not fill the ends.
+        tried = roster["cavity"][roster["is_tried"] > 0]
+        usual = float(tried.sum() + roster["cavity"].mean()) / (len(tried) + 1)
+        return cls(
+            power,
+            places,
+            ratio,
+            cavity,
+            alignment,
+            evidence,
+            probability,
+            channels,
+            usual,
+            residual,
+            noise,
+            solve,
+            others,
+            is_propagated,
+        )
+
+    @property
+    def doubt(self) -> float:
+        """The variance of the number of active devices, over the geometric mean of the rows and the free rows."""
+        variance = float(self.probability @ (1 - self.probability))
+        return variance / math.sqrt(self.residual.rows * self.residual.free_rows)
 
     def checked(self) -> "Fit":
         if not (self.ratio.max() < 1e100 and self.power.max() < 1e100 * self.noise):
             raise FloatingPointError
         return self
 
-    def by_delay(self, max_delay: int) -> Reals:
-        """(devices, max_delay + 1), with each device's power at its nearest whole delay."""
-        gamma, power = np.zeros((len(self.power), max_delay + 1)), self.power + self.others.spread_power
-        gamma[np.arange(len(gamma)), self.places[:, 0].round().clip(0, max_delay).astype(int)] = power
-        return gamma
-
     def likely(self, dictionary: Dictionary, chance: float) -> Integers:
         """The devices whose ratio a silent one reaches with less than this chance."""
         height = dictionary.extent.height(chance, self.residual.antennas, self.residual.excess)
         return np.flatnonzero((self.power > 0) & (self.ratio > height * max(self.residual.mean, 1)))
-
-    def screened(self, dictionary: Dictionary) -> "Fit":
-        """With each device that has no power at its best point, and with its ratio there."""
-        (best, places), is_silent = dictionary.best(self.residual), self.power == 0
-        return self._replace(
-            places=np.where(is_silent[:, None], places, self.places), ratio=np.where(is_silent, best, self.ratio)
-        )

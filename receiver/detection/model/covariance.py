@@ -1,4 +1,4 @@
-"""The covariance Σ = I + Σₖ γₖ·aₖ·aₖᴴ of a few atoms, in units of the noise, and the fit of their powers."""
+"""The covariance Σ = I + Σₖ γₖ·aₖ·aₖᴴ of a few atoms, in units of the noise, and a pass over their sites."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.arrays import Integers, Matrix, Reals
-from receiver.detection.kernels.woodbury import fit_powers
+from receiver.detection.kernels.belief import NO_BELIEF, Belief
+from receiver.detection.kernels.woodbury import FIXED, sweep
 from receiver.detection.model.residual import Residual
 
 _SINGLE_ENERGY = 1e5  # of a block over its noise, up to which float32 serves
@@ -16,32 +17,40 @@ class Covariance(NamedTuple):
     """Σ, by Woodbury's identity: nothing here is (rows, rows). A has the atoms as its columns, and Γ = diag(γ)."""
 
     atoms: Matrix  # (K, rows)
-    power: Reals  # (K,): γ, which may be 0
-    ratio: Reals  # (K,): each atom's r, with the atom itself out of Σ
+    power: Reals  # (K,): γ, the variance of each atom's site, which may be 0
+    mean: Matrix  # (K, columns of F): m, the mean of each site, which is 0 unless its device is in doubt
+    ratio: Reals  # (K,): each atom's r, with its own site out of Σ
+    cavity: Reals  # (K,): its 1/q, likewise
+    channel: Matrix  # (K, columns of F): the mean of its cavity, which is what the block alone says of its channel
     coupling: Matrix  # (K, K): Q = AᴴΣ⁻¹A
-    response: Matrix  # (K, columns of F): AᴴΣ⁻¹F
+    response: Matrix  # (K, columns of F): AᴴW, where W = Σ⁻¹(F - Am)
     residual: Residual
-    gained: float  # by how much fitting the powers lowered the objective
+    moved: float  # how far the last pass moved the fit, in units of the objective
 
     @classmethod
     def of(cls, atoms: Matrix, power: Reals, factor: Matrix, antennas: int) -> "Covariance":
         """For these powers as they are."""
-        return cls.fit(atoms, power, factor, antennas, np.arange(len(atoms)), np.zeros(len(atoms)))
+        count, mean = len(atoms), np.zeros((len(atoms), factor.shape[1]), complex)
+        return cls.swept(atoms, power, mean, factor, antennas, np.full(count, FIXED), np.ones(count), NO_BELIEF)
 
     @classmethod
-    def fit(
-        cls, atoms: Matrix, start: Reals, factor: Matrix, antennas: int, owners: Integers, bars: Reals
+    def swept(
+        cls,
+        atoms: Matrix,
+        power: Reals,
+        mean: Matrix,
+        factor: Matrix,
+        antennas: int,
+        owners: Integers,
+        chances: Reals,
+        belief: Belief,
     ) -> "Covariance":
-        """Lower f = ln|Σ| + tr(Σ⁻¹FFᴴ) from the powers `start`, by a pass of block coordinate descent.
-
-        Of neighbouring atoms with one owner, one at most has power. An atom has power only while its ratio reaches
-        its bar, but one whose bar is 0 keeps the power that it has.
-        """
-        is_single = np.vdot(factor, factor).real <= _SINGLE_ENERGY
-        atoms, power = np.ascontiguousarray(atoms, np.complex64), np.array(start, float)
-        factor = np.ascontiguousarray(factor, np.complex64 if is_single else np.complex128)
-        q, v, w, ratio, gained, traces = fit_powers(atoms, factor, power, owners, bars)
-        return cls(atoms, power, ratio, q, v, Residual.of(w, antennas, *traces), gained)
+        """After a pass over these sites. The kernel's `Sites` explains `owners` and `chances`."""
+        kind = np.complex64 if np.vdot(factor, factor).real <= _SINGLE_ENERGY else np.complex128
+        atoms, power = np.ascontiguousarray(atoms, np.complex64), np.array(power, float)
+        factor = np.ascontiguousarray(factor, kind)
+        ratio, cavity, channel, q, v, w, moved, traces = sweep(atoms, factor, power, mean, owners, chances, belief)
+        return cls(atoms, power, mean, ratio, cavity, channel, q, v, Residual.of(w, antennas, *traces), moved)
 
     def within(self, project: Callable[[Matrix], Matrix]) -> "Covariance":
         """With the null law measured only in a subspace. `project` gives the coordinates of waveforms there."""
@@ -59,6 +68,15 @@ class Covariance(NamedTuple):
         """Σ⁻¹ times these columns, from Σ⁻¹ = I - AΓ(I - QΓ)Aᴴ."""
         along, power = self.atoms.conj() @ columns, self.power[:, None]
         return np.asarray(columns - self.atoms.T @ (power * (along - self.coupling @ (power * along))))
+
+    def probe(self, atoms: Matrix, taken: float) -> tuple[Reals, Matrix]:
+        """The cavities' variances and means, of atoms that are not in Σ. Places have `taken` a share of W."""
+        cavity = (1 + taken) / np.maximum(self.forms(atoms), 1e-30)
+        return cavity, (atoms.conj() @ self.residual.w) * cavity[:, None]
+
+    def forms(self, atoms: Matrix) -> Reals:
+        """q = aᴴΣ⁻¹a of each of these atoms."""
+        return np.asarray((atoms.conj().T * self.solve(atoms.T)).real.sum(axis=0), float)
 
     def solved(self, terms: Integers, scales: Reals) -> Matrix:
         """Σ⁻¹a of these terms' atoms, each times its row of `scales`, as (terms, rows). Σ⁻¹A = A(I - ΓQ)."""

@@ -1,6 +1,5 @@
 """What a fit leaves of a block, and the null law that follows from it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +12,12 @@ class Extent(NamedTuple):
     """How widely one device is searched for."""
 
     delays: int  # that are tried one by one
-    spans: tuple[
-        float, ...
-    ] = ()  # of each continuous range: its width, times an atom's RMS rate of change along it
+    # For delay and frequency, where they are continuous: the range, times an atom's RMS rate of change along it.
+    spans: tuple[float, float] = (0.0, 0.0)
 
     def height(self, rate: float, antennas: int, excess: float) -> float:
         """The r/mean that a silent device reaches with this probability, anywhere in its search."""
-        excess = float(excess)  # a whole number would have the kernel compiled again
-        log_none, effective = math.log1p(-rate), antennas / (1 + excess)
-        height = quantile(antennas, excess, -math.expm1(log_none / self.delays))
-        for _ in range(2 if self.spans else 0):
-            # Rice's formula: a Gamma field's upward crossings of this height, over its chance of starting above.
-            crossings = (effective * (height - 1) + 1) / math.sqrt(math.pi * effective * height)
-            tries = self.delays * math.prod(1 + span * crossings for span in self.spans)
-            height = quantile(antennas, excess, -math.expm1(log_none / tries))
-        return height
+        return quantile(antennas, float(excess), rate, float(self.delays), *self.spans)
 
 
 class Residual(NamedTuple):

@@ -23,6 +23,11 @@ class Tracker:
         self._shifts: dict[int, tuple[str, float]] = {}  # after each turn
         self._false_alarm, self._stream, self._steering = false_alarm, "", Steering(false_alarm)
 
+    @property
+    def decoys_in_use(self) -> list[int]:
+        """The positions among the cell's decoys of those that a transmitter sends."""
+        return np.flatnonzero(self._steering.in_use).tolist()
+
     def add(self, turn: int, stream: str, state: StreamState | None) -> None:
         """Call for every turn, in order."""
         self._said.pop(turn - LAG - _WINDOW, None)

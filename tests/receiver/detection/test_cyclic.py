@@ -77,7 +77,7 @@ def test_every_method_finds_a_delay_that_wraps(method, delay):
     assert np.unravel_index(found.gamma.argmax(), (5, 32)) in [(3, round(delay)), (3, 31 - round(delay))]
 
 
-@pytest.mark.parametrize("method", ["bcd", "cde", "bayes"])
+@pytest.mark.parametrize("method", ["bcd", "cde"])
 def test_a_method_that_needs_the_whole_covariance_refuses_a_long_block(method):
     with pytest.raises(ValueError, match="use fast-bcd"):
         Detector(codes(1023, 10, max_frequency_offset_hz=0), method=method)

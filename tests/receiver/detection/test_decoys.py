@@ -10,7 +10,7 @@ from emulator.air.scene import Scene
 from receiver import Cell, Detector
 from receiver.cell import template
 from receiver.detection import delayed_preambles
-from receiver.detection.tracked import StreamState
+from receiver.detection.tracked import StreamState, TrackedDetector
 from receiver.framing import Arrival, Block
 from receiver.service.health.watch import Watch
 from receiver.service.learning.tracking import LAG, Tracker
@@ -108,3 +108,34 @@ def test_deafness_is_told_where_another_cell_passes_for_noise(paper_cell, others
         watch.add(Outcome(report.of_detections(scene.cell, Block("s", number, None, Arrival()), found)))
     watch.finish()
     assert (("deaf", None) in watch.troubles) == bool(others)
+
+
+@pytest.mark.parametrize(("blocks", "margin"), [((10, 11), 5.0), (range(10, 600), 5.0), (range(10, 600, 2), 0.3)])
+def test_a_transmitter_on_a_decoy_is_named_and_deafens_nobody(blocks, margin):
+    rng, tracker, right = np.random.default_rng(0), Tracker(1e-3), np.log(stats.gamma.isf(1e-3, 8))
+    for turn in range(600):
+        shift = (tracker.expected(turn, "s") or StreamState()).shift
+        assert turn < 100 or abs(shift) < 0.2
+        margins = np.log(rng.gamma(8, size=20)) - right
+        margins[7] = margin if turn in blocks else margins[7]
+        tracker.add(turn, "s", StreamState(shift=shift, decoys=margins - shift))
+    assert tracker.decoys_in_use == [7]
+
+
+def test_the_threshold_is_not_steered_down_where_the_edge_is_heard(paper_cell):
+    """Of 49,800 silent trials, the ceiling would allow 50 to pass."""
+    scene = Scene(paper_cell.replace(antennas=5, preambles={"devices": 500, "length": 128}), 2, 1)
+    detector, false_alarms = TrackedDetector(scene.cell), 0
+    for block, truth in map(scene.draw, range(100)):
+        found = detector.track(block, StreamState(shift=-0.5), "never").found
+        assert np.isin(truth.devices, found.devices).all()
+        false_alarms += len(found.devices) - 2
+    assert false_alarms <= 8
+
+
+def test_the_noise_is_tracked_in_a_continuous_search(sdr_cell):
+    scene, detector = Scene(sdr_cell, 20, 1), TrackedDetector(sdr_cell)
+    said = detector.track(scene.draw(0)[0], StreamState(), "never").state
+    assert said.noise_power == pytest.approx(scene.noise_power, rel=0.15)
+    assert detector.track(scene.draw(1)[0], said, "never").found.noise_power == said.noise_power
+    assert detector.track(3 * scene.draw(1)[0], said, "never").found.noise_power > 7 * said.noise_power

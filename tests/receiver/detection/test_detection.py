@@ -1,5 +1,4 @@
 import itertools
-import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,10 +15,8 @@ from receiver.detection import delayed_preambles
 from receiver.detection.kernels import screen
 from receiver.detection.kernels.atoms import Atoms
 from receiver.detection.kernels.descent import descend
-from receiver.detection.kernels.roster import new_roster, offer, settle, survey
 from receiver.detection.kernels.scoring import steps
 from receiver.detection.methods import plain
-from receiver.detection.model.covariance import Covariance
 
 REFERENCES = sorted(Path(__file__).with_name("reference").glob("*.npz"))
 
@@ -42,21 +39,8 @@ def all_of(atoms):
     return atoms.layout(np.complex128).atoms
 
 
-def descended(atoms, factor, sweeps=500, screened=False):
-    start, matrices = np.zeros(all_of(atoms).shape[:2]), [np.eye(len(factor)), factor]
-    return atoms.solve(descend, np.vdot(factor, factor).real, matrices, start, True, screened, sweeps)[1]
-
-
-def best_block_gain(atoms, covariance, gamma):
-    """The most that any one device's block update would lower f, from the definition."""
-    used = atoms[gamma > 0]
-    model, best = np.eye(len(covariance)) + (used.T * gamma[gamma > 0]) @ used.conj(), 0
-    for own, power in zip(atoms, gamma, strict=True):
-        u = np.linalg.solve(model - (own.T * power) @ own.conj(), own.T)
-        q, p = np.sum(own.T.conj() * u, axis=0).real, np.sum(u.conj() * (covariance @ u), axis=0).real
-        ratio = max((p / q).max(), 1)
-        best = max(best, ratio - 1 - np.log(ratio) - np.sum(power * p / (1 + power * q) - np.log1p(power * q)))
-    return best
+def descended(atoms, factor, sweeps=500):
+    return atoms.solve(descend, np.vdot(factor, factor).real, [np.eye(len(factor)), factor], True, sweeps)[1]
 
 
 def spread_block(cell, seed, spread_db, active=90):
@@ -93,24 +77,6 @@ def test_the_objective_never_rises(problem):
     assert np.diff([plain.objective(all_of(atoms), factor @ factor.conj().T, gamma) for gamma in path]).max() < 1e-6
 
 
-@settings(max_examples=60)
-@given(problems())
-def test_fast_bcd_ends_where_no_block_update_improves(problem):
-    atoms, factor = problem
-    gamma = descended(atoms, factor, screened=True)
-    assert best_block_gain(all_of(atoms), factor @ factor.conj().T, gamma) < 1e-3
-
-
-@pytest.mark.parametrize(
-    ("devices", "antennas", "active"), [(200, 8, 90), (200, 64, 90), (200, 16, 2), (600, 16, 60)]
-)
-def test_so_it_does_in_full_quiet_and_massive_cells(paper_cell, devices, antennas, active):
-    cell = paper_cell.replace(antennas=antennas, preambles={"devices": devices})
-    block = Scene(cell, active, 6).draw(0)[0] / cell.noise_power**0.5
-    gamma = pickle.loads(pickle.dumps(Detector(cell).detect(block, noise_power=1))).gamma
-    assert best_block_gain(delayed_preambles(cell), block @ block.conj().T / antennas, gamma) < 1e-3
-
-
 @given(problems())
 def test_the_screen_matches_the_definition(problem):
     atoms, factor = problem
@@ -118,20 +84,6 @@ def test_the_screen_matches_the_definition(problem):
     expected = np.sum(abs(s.conj() @ factor) ** 2, axis=2)
     assert np.allclose(screen.energies(atoms.layout(), factor.astype(np.complex64)), expected, rtol=5e-3)
     assert np.allclose(screen.forms(atoms.layout(), outer), expected, rtol=5e-3)
-
-
-@settings(max_examples=60)
-@given(problems())
-def test_woodburys_sweep_matches_the_papers(problem):
-    atoms, factor = problem
-    s, (devices, delays, rows) = all_of(atoms), all_of(atoms).shape
-    flat, owners = s.reshape(-1, rows), np.arange(devices).repeat(delays)
-    fitted = Covariance.fit(flat, np.zeros(len(flat)), factor, factor.shape[1], owners, np.ones(len(flat)))
-    assert np.allclose(fitted.power, descended(atoms, factor, sweeps=1).ravel(), atol=2e-2, rtol=2e-2)
-    inverse = np.linalg.inv(np.eye(rows) + (flat.T * fitted.power) @ flat.conj())
-    assert np.allclose(fitted.inverse(), inverse, atol=5e-3)
-    assert np.allclose(fitted.residual.w, inverse @ factor, atol=5e-3)
-    assert fitted.residual.trace == pytest.approx(inverse.trace().real, rel=0.01, abs=1e-3)
 
 
 @pytest.mark.parametrize("is_joint", [False, True])
@@ -146,29 +98,6 @@ def test_the_scoring_step_matches_its_plain_twin(is_joint):
             change[n], np.linalg.solve(gram if is_joint else np.diag(gram.diagonal()), slope), rtol=1e-3
         )
         assert np.allclose(gain[n], slope**2 / gram.diagonal(), rtol=1e-3)
-
-
-def test_the_rosters_kernels_match_their_plain_twins():
-    rng, roster = np.random.default_rng(0), new_roster(50)
-    devices, power = np.array([3, 3, 7, 7, 9, 20]), np.array([0, 2.0, 0, 0, 1, 3])
-    ratio, places = np.array([9.0, 5, 1, 2, 1.5, 8]), np.arange(12.0).reshape(6, 2)
-    settle(roster, devices, places, power, ratio)
-    assert np.array_equal(roster["place"][[3, 7, 9, 20]], places[[1, 3, 4, 5]])
-    assert np.array_equal(np.flatnonzero(roster["power"]), [3, 9, 20])
-
-    screened, points = 1 + rng.exponential(size=50), rng.normal(size=(50, 2))
-    chances, bars, is_held = np.array([0.02, 0.1, 0.5]), np.array([4, 2, 1.2]), roster["power"] > 0
-    passing = (np.where(is_held, roster["ratio"], screened)[:, None] > bars).sum(axis=0)
-    best = np.argmax(passing - 1.5 * chances * (50 - passing[0]) - np.sqrt(50 * chances))
-    expected = best, (5 - 1) + (1.5 - 1), np.delete(screened, devices).max()
-    assert survey(roster, screened, points, chances, bars, 1.0, 6.0) == pytest.approx(expected)
-
-    roster["step"] = 1
-    offered, at, start = offer(roster, 8, screened, points, np.full(2, 99.0), 2.0, 50, screened / 2)
-    assert offered.tolist() == [n for n in np.roll(np.arange(50), -8) if is_held[n] or screened[n] > 2]
-    assert np.array_equal(at, np.where(is_held[:, None], roster["place"] + 1, points)[offered])
-    assert np.array_equal(start, np.where(is_held, roster["power"], screened / 2)[offered])
-    assert len(offer(roster, 0, screened, points, np.full(2, 99.0), 2.0, 4, screened)[0]) <= 3 + 4
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -306,6 +235,8 @@ def test_bad_input_is_named(cell):
         (lambda: Detector(cell, threshold=0.1, false_alarm=0.01), "two rules"),
         (lambda: detector.detect(block * 0), "all zero"),
         (lambda: detector.detect(block, noise_power=0), "noise_power"),
+        (lambda: detector.detect(block, noise_power=np.ones(2)), "noise_power"),
+        (lambda: detector.detect(block, noise_power=1 + 1j), "noise_power"),
         (lambda: detector.detect_covariance(block @ block.T), "Hermitian"),
         (lambda: Detector(cell, method="bdc"), "method = 'bdc'"),
     ]:

@@ -18,7 +18,9 @@ from emulator.stream.emit import chunks
 from receiver import Detector
 from receiver.cell import template
 from receiver.framing import Chunk, Framer
+from receiver.rate import Rate
 from tests.outside import SYSTEM_PYTHON, shared, system_module
+from tests.scores import holds
 
 
 def check(name, truths, found):
@@ -100,4 +102,4 @@ def test_a_foreign_signal_is_told_of_in_every_block(paper_cell, radio, noise_sha
     cell = paper_cell.replace(antennas=8, noise_power=noise_share and noise_share * np.var(samples), radio=radio)
     found = [Detector(cell).detect(samples[start : start + 104]) for start in range(0, 3900, 104)]
     assert all(each.foreign or each.interference for each in found)
-    assert sum(len(each.devices) for each in found) <= 7  # 7,600 trials at 1e-3
+    assert holds(Rate.of_pairs([(len(each.devices), cell.devices) for each in found]), 1e-3)

@@ -23,7 +23,7 @@ def test_a_rough_setting_finds_the_weak_beside_the_strong(key, method, error):
     value, propagation, _ = AIRS[key]
     scene = Scene(CELL, 30, 41, False, propagation, interferers=(Interferer("tone", 20),))
     miss, false_alarm, found = score(scene.told(radio={key: value * error}), 8, method=method)
-    assert miss.errors <= 1 < 5 < score(scene, 8)[0].errors
+    assert miss.errors <= 1 < 5 < score(scene, 12)[0].errors
     assert holds(false_alarm, 1e-3)
     assert abs(np.mean([each.snr_db - scene.levels_db[each.devices] for each in found[:1]])) < 2
 

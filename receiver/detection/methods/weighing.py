@@ -1,0 +1,65 @@
+"""From what a fit leaves of a block to every device's evidence."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from receiver.arrays import Matrix
+from receiver.detection.kernels.belief import DISTRUST, Belief, Records
+from receiver.detection.kernels.roster import note_screen
+from receiver.detection.kernels.survey import survey
+from receiver.detection.methods.task import Task
+from receiver.detection.model.residual import Residual
+
+# The levels lie 3 dB apart, in units of the edge device's power. The highest stands for all above it too.
+_LEVELS = 2.0 ** np.arange(-8, 4)
+# Where the block's own estimates start: the share of active devices at each level, and the load.
+_SHARES = np.array([0.01] * 7 + [0.1, 0.35, 0.2, 0.1, 0.25])
+_LOAD = 0.2
+_FAINTEST = 2.0  # A level that adds fewer standard deviations to a device's ratio would only soak up the noise.
+_FEW_FREE_ROWS = 22  # Under this, q differs so much between atoms that the screen must compute each one's.
+_MOST_REPEATED = 512  # The rows up to which it does so where they are few only because a short preamble repeats.
+
+
+def screen(
+    task: Task,
+    roster: Records,
+    residual: Residual,
+    noise: float,
+    taken: float = 0.0,
+    inverse: Callable[[], Matrix] | None = None,
+) -> None:
+    """Note each device's likeliest point in the roster. Fitted places have `taken` a share of the residual."""
+    dictionary, told = task.dictionary, task.told
+    is_full = residual.free_rows < _FEW_FREE_ROWS and (residual.share == 1 or len(residual.w) <= _MOST_REPEATED)
+    ratio = dictionary.screen(residual, inverse() if inverse and is_full else None, 1 + taken)
+    weight = residual.mean * (1 + residual.excess) / residual.antennas
+    cavities = (1 + taken) * noise / residual.mean_inverse / dictionary.energy
+    note_screen(roster, ratio, told.favour, weight, dictionary.points, dictionary.near, cavities, told.records)
+
+
+def weigh(task: Task, roster: Records, null: Residual, noise: float, taken: float = 0.0) -> Belief:
+    """Give each device of the roster its evidence, for a Σ with this noise in it."""
+    dictionary, antennas = task.dictionary, null.antennas / (1 + null.excess)
+    unit = task.representable(task.noise_power or noise) / noise
+    faintest = _FAINTEST * null.mean / (null.mean_inverse * dictionary.mean_energy * math.sqrt(antennas))
+    levels = _LEVELS * max(unit * 10 ** (task.cell.edge_snr_db / 10), faintest)
+    first = min(int(levels.searchsorted(faintest)), len(levels) - 5)  # the level under the edge's always counts
+    belief = Belief(
+        told=task.told.records,
+        directions=task.told.directions,
+        levels=levels[first:],
+        chances=_SHARES[first:] / _SHARES[first:].sum(),
+        load=_LOAD,
+        trust=1 - DISTRUST,
+        antennas=antennas,
+        noise=noise,
+        unit=unit,
+        taken=taken,
+        delays=float(dictionary.extent.delays),
+        spans=dictionary.extent.spans,
+        points=len(dictionary.points),
+    )
+    load, trust = survey(roster, null.mean, belief)
+    return belief._replace(load=load, trust=trust)

@@ -1,0 +1,62 @@
+"""What is believed of each device before a block is seen."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from receiver.arrays import Matrix
+from receiver.cell import Cell
+from receiver.errors import UserError
+
+_RANGES = {
+    "activity": (0, 1),
+    "snr_db": (-100, 100),
+    "delay_deviation": (0, np.inf),
+    "frequency_deviation_hz": (0, np.inf),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prior:
+    """Each field is optional, has a row for each of the cell's devices, and holds NaN where nothing is known.
+
+    A prior is a belief, never a constraint: a device that contradicts it is still found, at a small cost.
+    """
+
+    activity: ArrayLike | None = None  # the probability that the device sends
+    delay: ArrayLike | None = None  # symbols
+    snr_db: ArrayLike | None = None  # per symbol and antenna, on average over its fading
+    frequency_offset_hz: ArrayLike | None = None
+    channel: ArrayLike | None = None  # (devices, antennas), in the stream's units: the steady part, but for a phase
+    delay_deviation: ArrayLike | None = None  # the standard deviation of `delay`
+    frequency_deviation_hz: ArrayLike | None = None  # the standard deviation of `frequency_offset_hz`
+
+    def arrays(self, cell: Cell) -> dict[str, Matrix]:
+        """The fields that are given, checked, and with a row for each of the cell's seeded decoys too.
+
+        Such a decoy borrows a device's row, so that it is searched as devices are and has their false alarms.
+        """
+        given = {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+        seeded = int(np.count_nonzero(cell.decoys >= cell.devices))
+        rows = np.append(np.arange(cell.devices), np.arange(seeded) * cell.devices // max(seeded, 1))
+        return {name: _checked(name, value, cell)[rows] for name, value in given.items()}
+
+
+def _checked(name: str, value: ArrayLike, cell: Cell) -> Matrix:
+    is_channel = name == "channel"
+    shape, kind = ((cell.devices, cell.antennas), complex) if is_channel else ((cell.devices,), float)
+    try:
+        if np.iscomplexobj(value) and not is_channel:
+            raise TypeError
+        array = np.asarray(value, kind)
+    except (TypeError, ValueError):
+        numbers = "complex" if is_channel else "real"
+        raise UserError(f"prior.{name} must be {numbers} numbers, with NaN where nothing is known") from None
+    if array.shape != shape:
+        raise UserError(f"prior.{name} must have a row for each device, the shape {shape}, not {array.shape}")
+    if (np.abs(array) > 1e100).any():
+        raise UserError(f"prior.{name} holds infinity: use NaN where nothing is known")
+    if name in _RANGES and ((array < _RANGES[name][0]) | (array > _RANGES[name][1])).any():
+        raise UserError("prior.{} must be from {} to {}, or NaN".format(name, *_RANGES[name]))
+    return array

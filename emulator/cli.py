@@ -58,7 +58,14 @@ def live(
     rate = rate or _usual_rate(scene)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
     receiver_options = ["--workers", workers, "--block-rate", rate, *([f"--log={log}"] if log else [])]
-    plan = Plan(options.cell or options.cell_text(), blocks, emitter_options, receiver_options, has_monitor=monitor)
+    plan = Plan(
+        options.cell or options.cell_text(),
+        blocks,
+        emitter_options,
+        receiver_options,
+        not scene.true_cell.packet,
+        monitor,
+    )
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
         f" method {scene.cell.detector.method}: {blocks} blocks at {rate:g} a second"
@@ -95,6 +102,8 @@ def emit(
     from emulator.stream.emit import emit
 
     scene = options.scene(active)
+    if grants and scene.true_cell.packet:
+        raise UserError("in a cell with [packet], devices wait for no grant: leave out --grants")
     emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
 
 
@@ -137,6 +146,7 @@ def sweep(
     devices: Annotated[str | None, _axis(help="Devices in the cell.")] = None,
     length: Annotated[str | None, _axis(help="Symbols in a preamble.")] = None,
     max_delay: Annotated[str | None, _axis("--max-delay", help="Largest delay, in symbols.")] = None,
+    packet_symbols: Annotated[str | None, _axis("--packet-symbols", help="Symbols in a packet.")] = None,
     snr_db: Annotated[str | None, _axis("--snr-db", help="The edge device's SNR.")] = None,
     false_alarm: Annotated[str | None, _axis("--false-alarm", help="The ceiling that is set.")] = None,
     interferer_db: Annotated[str | None, _axis("--interferer-db", help="The level of every --interferer.")] = None,
@@ -161,6 +171,7 @@ def sweep(
     if options.clock_ppm:
         raise UserError("a sweep draws each block on its own, so nothing can drift: leave out --clock-ppm")
     counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
+    counts["packet_symbols"] = packet_symbols
     axes = {axis: _values(text, int, flag(axis)) for axis, text in counts.items() if text is not None}
     for axis, text, name in [
         ("edge_snr_db", snr_db, "--snr-db"),
@@ -212,6 +223,8 @@ def pilots(
     from receiver import progress
 
     scene = options.scene(active)
+    if scene.cell.packet or scene.true_cell.packet:
+        raise UserError("pilots belong to the three phases: use a cell without [packet]")
     with progress.bar("Estimating") as update:
         curves = figure.measure(scene, blocks, update)
     for name, points in curves.items():
@@ -261,6 +274,22 @@ def bench(
     except EndedEarlyError as error:
         terminal.fail("covsim", str(error), error.status)
     print(json.dumps(results) if as_json else (ratios.as_text if table else command.as_text)(results))
+
+
+@subcommand
+def packets(
+    blocks: Annotated[int, Option(min=1, help="For each row.")] = 200,
+    seed: Annotated[int, Option(min=0)] = 0,
+    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
+) -> None:
+    """Print the packets that are lost in several scenes, and beside the paper's three phases at equal symbols."""
+    from emulator.packets import tables
+    from emulator.sweep.workers import executor
+    from receiver import progress
+
+    with executor(workers, None, progress.say) as pool:
+        for line in tables(seed, blocks, pool):
+            print(line, flush=True)
 
 
 @subcommand

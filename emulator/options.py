@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from emulator.air.scene import Scene
     from receiver.cell import Cell
 
+_REAL_RADIOS = "sdr", "sensors"  # the presets that have these faults
 _SDR: dict[str, Any] = {
     "spread_db": 20.0,
     "dc_db": 20.0,
@@ -41,7 +42,8 @@ class SceneOptions:
         str | None,
         _cell(
             metavar="NAME",
-            help="sdr: a real radio's cell and faults, which other options override. prach: a 5G cell.",
+            help="sdr: a real radio's cell and faults, which other options override. sensors: the same, with"
+            " packets. prach: a 5G cell.",
         ),
     ] = None
     seed: Annotated[int, _cell(min=0, help="Of activity, delays, channels, interference and noise.")] = 0
@@ -95,7 +97,7 @@ class SceneOptions:
         """The active devices, where no option says."""
         from emulator.air.scene import usual_load
 
-        return round(2 * usual_load(cell) / 3) if self.preset == "sdr" else usual_load(cell)
+        return round(2 * usual_load(cell) / 3) if self.preset in _REAL_RADIOS else usual_load(cell)
 
     def scene(self, active: int | None, antennas: int | None = None) -> "Scene":
         from emulator.air.frontend import Frontend
@@ -110,7 +112,7 @@ class SceneOptions:
         if antennas is not None:
             cell, air = cell.replace(antennas=antennas), air and air.replace(antennas=antennas)
         given = {name: value for name, value in vars(self).items() if value is not None}
-        if self.preset == "sdr":
+        if self.preset in _REAL_RADIOS:
             given = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {}) | given
         if self.channels:
             given["channels"] = Channels.load(self.channels)

@@ -1,12 +1,16 @@
 """Detections against the truth: errors, and rates with their intervals."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from emulator.air.scene import Truth
 from receiver.rate import Rate
+
+if TYPE_CHECKING:
+    from receiver import Detections
 
 
 class Errors(NamedTuple):
@@ -43,3 +47,29 @@ def rates(blocks: ArrayLike) -> tuple[Rate, Rate]:
     """The miss rate and the false-alarm rate of a list of `Errors`."""
     misses, active, false_alarms, silent = np.reshape(blocks, (-1, 4)).T
     return Rate.over_blocks(misses, active), Rate.over_blocks(false_alarms, silent)
+
+
+class PacketErrors(NamedTuple):
+    """One block's counts. A packet is lost unless its device is reported with the very payload that it sent."""
+
+    lost: int
+    sent: int
+    wrong: int  # payloads that were reported, and that their device did not send
+
+
+def payloads_of(found: "Detections") -> dict[int, bytes | None] | None:
+    """By device. None in a cell without packets."""
+    return None if found.payloads is None else dict(zip(found.devices.tolist(), found.payloads, strict=True))
+
+
+def count_packets(truth: Truth, payloads: Mapping[int, bytes | None]) -> PacketErrors:
+    """`payloads` has those of the declared devices."""
+    sent = {} if truth.payloads is None else dict(zip(truth.devices.tolist(), truth.payloads, strict=True))
+    are_right = [sent.get(device) == payload for device, payload in payloads.items() if payload is not None]
+    return PacketErrors(len(sent) - sum(are_right), len(sent), are_right.count(False))
+
+
+def packet_loss(blocks: ArrayLike) -> tuple[Rate, int]:
+    """The share of packets lost, and the count of wrong payloads, of a list of `PacketErrors`."""
+    lost, sent, wrong = np.reshape(blocks, (-1, 3)).T
+    return Rate.over_blocks(lost, sent), int(wrong.sum())

@@ -5,19 +5,22 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from receiver.cell import Cell
-    from receiver.detection import Detections, Detector, Prior
+    from receiver.detection import Detections, Prior
+    from receiver.detector import Detector
     from receiver.framing import Chunk
+    from receiver.packets.format import transmit
     from receiver.sources import Source
 
-__all__ = ["Cell", "Chunk", "Detections", "Detector", "Prior", "Source"]
+__all__ = ["Cell", "Chunk", "Detections", "Detector", "Prior", "Source", "transmit"]
 
 _HOMES = {
     "Cell": "receiver.cell",
     "Detections": "receiver.detection",
-    "Detector": "receiver.detection",
+    "Detector": "receiver.detector",
     "Prior": "receiver.detection",
     "Chunk": "receiver.framing",
     "Source": "receiver.sources",
+    "transmit": "receiver.packets.format",
 }
 
 

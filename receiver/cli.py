@@ -67,7 +67,8 @@ def init(
         str | None,
         Option(
             metavar="NAME",
-            help="sdr, for a real radio; prach, for LTE or 5G; or paper, which knows the noise power.",
+            help="sdr, for a real radio; sensors, the same with packets; prach, for LTE or 5G; or paper, which"
+            " knows the noise power.",
         ),
     ] = None,
     cell: Annotated[
@@ -77,9 +78,10 @@ def init(
         Path | None, Option(metavar="FILE", help="Export the preambles for a transmitter, as .npy or .mat.")
     ] = None,
     waveform: Annotated[
-        Path | None, Option(metavar="NAME", help="Export one device's pulse-shaped preamble, as SigMF.")
+        Path | None, Option(metavar="NAME", help="Export one device's pulse-shaped burst, as SigMF.")
     ] = None,
     device: Annotated[int, Option(help="Of --waveform.")] = 0,
+    payload: Annotated[str | None, Option(metavar="HEX", help="Of --waveform, in a cell with packets.")] = None,
     samples_per_symbol: Annotated[
         float | None, Option(min=1, max=4096, help="Of --waveform.  [default: the cell's, or 4 where that is 1]")
     ] = None,
@@ -104,11 +106,16 @@ def init(
     if preambles:
         files.append((preambles, arrays.export(described.preambles, preambles.suffix)))
     if waveform:
+        from receiver.packets.format import transmit
         from receiver.service.recording.metadata import paths_for
 
-        files += zip(paths_for(waveform), shaped.export(described, device, samples_per_symbol), strict=True)
-    elif device or samples_per_symbol:
-        raise UserError("--device and --samples-per-symbol describe a waveform: add --waveform NAME")
+        if not 0 <= device < described.devices:
+            raise UserError(f"--device must be from 0 to {described.devices - 1}, not {device}")
+        symbols = transmit(described, device, shaped.payload_of(described, payload))
+        exported = shaped.export(described, device, samples_per_symbol, symbols)
+        files += zip(paths_for(waveform), exported, strict=True)
+    elif device or samples_per_symbol or payload is not None:
+        raise UserError("--device, --payload and --samples-per-symbol describe a waveform: add --waveform NAME")
     if len(dict(files)) < len(files):
         raise UserError("the cell file and each export need a name each")
     if cell is None and len(files) > 1 and file.exists() and not force:

@@ -12,7 +12,8 @@ from emulator.air.propagation import Channels, Propagation
 from emulator.air.scene import Scene
 from emulator.scoring import count_errors, rates
 from receiver.cell import template
-from receiver.detection.tracked import StreamState, TrackedDetector
+from receiver.detection.tracked import StreamState
+from receiver.detector import StreamDetector
 from receiver.rate import Rate
 from receiver.service.learning.tracking import Tracker
 
@@ -36,7 +37,7 @@ def airs(seed, channels):
 def run(scenes, false_alarm, blocks, settling):
     """The errors of the last scene's blocks after settling: steered, of the decoys, and with a fixed threshold."""
     cell = scenes[0].cell.replace(detector={"false_alarm": false_alarm})
-    detector, tracker, steered, fixed, decoys = TrackedDetector(cell), Tracker(false_alarm), [], [], []
+    detector, tracker, steered, fixed, decoys = StreamDetector(cell), Tracker(false_alarm), [], [], []
     stream = [scene for scene in scenes[:-1] for _ in range(settling)] + [scenes[-1]] * (settling + blocks)
     for turn, scene in enumerate(stream):
         block, truth = scene.draw(turn)

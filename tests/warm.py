@@ -10,7 +10,9 @@ from receiver.cell.tables import METHODS
 
 def warm(snr_db):
     cell = Cell({"devices": 30, "length": 24}, antennas=8, max_delay=2, edge_snr_db=snr_db)
-    others = [{"radio": {"fractional_delay": True}}, {"preambles": {"cyclic": True}}] * (snr_db == 0)
+    others = [{"radio": {"fractional_delay": True}}, {"preambles": {"cyclic": True}}, {"packet": {"bytes": 1}}] * (
+        snr_db == 0
+    )
     for each in cell, *(cell.replace(**keys) for keys in others):
         block = Scene(each, 12, 0).draw(0)[0]
         for method in METHODS:

@@ -23,7 +23,10 @@ class Exchange(NamedTuple):
     channel_energy: float = 0.0
 
 
-def exchange(cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.Generator) -> Exchange:
+def exchange(
+    cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.Generator, symbols: int | None = None
+) -> Exchange:
+    """`symbols` is the room for pilots and packets. By default they take what they need."""
     assert truth.channels is not None
     row_of = {int(device): row for row, device in enumerate(truth.devices)}
     sending = {device: own for device in row_of if (own := decode(cell, grant["bits"], device))}
@@ -35,6 +38,8 @@ def exchange(cell: Cell, truth: Truth, grant: Mapping[str, Any], rng: np.random.
         raise MalformedError("the grant's bits do not agree with its schedule")
     numbers, payloads = [own.pilot for own in assignments], {device: rng.bytes(PAYLOAD_BYTES) for device in sending}
     slot = Slot.of(cell, first.pilots, first.granted)
+    if symbols:
+        slot = slot.within(symbols)
     sent = slot.waveforms(numbers, list(payloads.values()))
     lateness = truth.delays[rows] - [own.timing_advance for own in assignments]
     samples = through_the_air(delayed(sent, lateness, cell.radio.rolloff), truth.channels[rows], rng)

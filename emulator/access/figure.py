@@ -16,7 +16,8 @@ from emulator.air.propagation import Samples
 from emulator.air.scene import Scene, Truth
 from emulator.air.waveform import delayed
 from receiver.cell import Cell
-from receiver.detection import Detections, Detector, delayed_preambles
+from receiver.detection import Detections, delayed_preambles
+from receiver.detector import Detector
 from receiver.errors import UserError
 
 PREAMBLES, PILOTS, BOTH = "Preambles alone, made longer", "Orthogonal pilots alone", "Preambles and pilots together"

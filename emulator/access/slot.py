@@ -35,6 +35,10 @@ class Slot:
         useful = edge * (1 - 1 / (1 + edge * length)) * special.gammaincinv(antennas, _OUTAGE) / antennas
         return cls(length, min(math.ceil((granted + _SYMBOL_SNR * noise / useful) / antennas), _MOST_SPREADING))
 
+    def within(self, symbols: int) -> Self:
+        """With as much spreading as this many symbols hold."""
+        return type(self)(self.pilot_length, max((symbols - self.pilot_length) // SYMBOLS, 1))
+
     def pilots(self, numbers: list[int]) -> Samples:
         """Rows of a DFT under a common scramble, so that a wrong delay costs a pilot its orthogonality."""
         turns = np.exp(2j * np.pi * np.arange(self.pilot_length) / self.pilot_length)

@@ -18,6 +18,7 @@ from receiver.cell.tables import Radio
 from receiver.errors import UserError
 from receiver.framing import matched
 from receiver.framing.grid import Grid
+from receiver.packets.format import encode
 
 RIGHT_WITHIN = 0.75  # symbols: a whole delay must be exact, and a continuous one nearly so
 _RIGHT_WITHIN_MULTIPATH = 1.0
@@ -36,6 +37,7 @@ class Truth:
     channels: Samples | None = None  # (devices, antennas), in units of the noise's amplitude; without taps
     right_within: float = RIGHT_WITHIN  # of its delay, a device counts as found
     block: int = 0  # the number from which taps and phase noise are drawn
+    payloads: list[bytes] | None = None  # in a cell with packets
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,12 @@ class Scene:
         if cell.prach:
             delays = cyclic.within_zone(cell, self.propagation.multipath, delays)
             right_within = cyclic.timing_tolerance(cell, self.propagation.multipath)
-        return Truth(devices, delays, snr_db, hz, channels, right_within, number)
+        payloads = (
+            [row.tobytes() for row in rng.integers(256, size=(count, cell.packet.bytes), dtype=np.uint8)]
+            if cell.packet
+            else None
+        )
+        return Truth(devices, delays, snr_db, hz, channels, right_within, number, payloads)
 
     def signal(self, truth: Truth, start: float) -> tuple[int, Samples]:
         """A first index, and what the antennas hear from there of the devices of a block that begins at `start`."""
@@ -111,9 +118,10 @@ class Scene:
         frequencies = (hz + frontend.carrier_offset_hz + cell.radio.shift_hz) / cell.radio.symbol_rate
         # At one sample a symbol the pulse aliases, so taps between samples need it at twice that rate.
         fine = 2 if propagation.profile and cell.radio.samples_per_symbol == 1 else 1
-        first, sent = cyclic.burst_for(cell)(
-            cell, cell.preambles[truth.devices], truth.delays, frequencies, start, frontend.pace, fine
-        )
+        symbols = cell.preambles[truth.devices]
+        if cell.packet and truth.payloads is not None:
+            symbols = np.hstack([symbols, encode(cell.packet, truth.devices, truth.payloads)])
+        first, sent = cyclic.burst_for(cell)(cell, symbols, truth.delays, frequencies, start, frontend.pace, fine)
         if propagation.is_block_fading:
             assert truth.channels is not None
             return first, sent @ truth.channels
@@ -139,7 +147,7 @@ class Scene:
         )
 
     def draw(self, number: int) -> tuple[Samples, Truth]:
-        """Block `number` alone, as a receiver that keeps to its grid frames it: (length + max_delay, antennas)."""
+        """Block `number` alone, as a receiver that keeps to its grid frames it: (cell.block_length, antennas)."""
         cell, air, rng = self.cell, self.true_cell, np.random.default_rng([self.seed, number])
         truth, margin = self._truth(rng, number), matched.margin(cell)
         window = self.interference(cell.first_sample(number) - margin, cell.block_samples + 2 * margin)
@@ -183,8 +191,8 @@ class Scene:
 
 
 def ideal_cell(cell: Cell) -> Cell:
-    """As the paper would have it: blocks back to back, and nothing of the `[radio]` table."""
-    return cell.replace(radio=Radio().model_dump(), frame={"period": None})
+    """As the paper would have it: blocks back to back, no packets, and nothing of the `[radio]` table."""
+    return cell.replace(radio=Radio().model_dump(), frame={"period": None}, packet=None)
 
 
 def usual_load(cell: Cell) -> int:

@@ -54,7 +54,7 @@ def burst(
     if step == 1 and delays.dtype.kind == "i":
         first, times = round(start), np.arange(cell.block_length, dtype=float)
         sent = np.zeros((cell.block_length, count), complex)
-        sent[np.arange(cell.length) + delays[:, None], np.arange(count)[:, None]] = symbols
+        sent[np.arange(symbols.shape[1]) + delays[:, None], np.arange(count)[:, None]] = symbols
     else:
         first, span = math.ceil(start - TAIL * stream_step), cell.block_length + 2 * TAIL
         times = ((first - start) * oversampling + np.arange(math.floor(span * step))) / step

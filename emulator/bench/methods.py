@@ -13,7 +13,8 @@ from emulator.air.frontend import Frontend
 from emulator.air.propagation import Samples
 from emulator.air.scene import Scene, ideal_cell, usual_load
 from receiver.cell.tables import DENSE_METHODS, MAX_DENSE_ROWS, METHODS
-from receiver.detection import Detector, delayed_preambles, plain_bcd
+from receiver.detection import delayed_preambles, plain_bcd
+from receiver.detector import Detector
 
 _BUDGET_S = 8.0  # after which no further block is started
 
@@ -33,21 +34,21 @@ def plain_call(scene: Scene) -> Callable[[Samples], object]:
 def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     """Mean milliseconds a block, and the ratio to BCD in plain NumPy. The noise power is given.
 
-    That BCD cannot fit an impaired block, so it is timed on the same cell without impairments, at its usual load.
+    That BCD cannot fit impairments or packets, so it is timed on the same cell without them, at its usual load.
     A cyclic or a very long cell has no such twin, and so no ratios.
     """
     cell = scene.cell.replace(noise_power=scene.noise_power)
-    is_long = cell.block_length > MAX_DENSE_ROWS
+    is_long = cell.preamble_part().block_length > MAX_DENSE_ROWS
     names = [name for name in METHODS if not (is_long and name in DENSE_METHODS)]
     calls: dict[str, Callable[[Samples], object]] = {name: Detector(cell, method=name).detect for name in names}
     for call in calls.values():
         call(scene.draw(0)[0])
     ideal = scene
     if not (is_long or cell.cycle.cyclic):
-        calls["plain"] = plain_call(scene)
         is_impaired = scene.air or scene.interferers or scene.frontend != Frontend()
-        if cell.radio.is_continuous or is_impaired or not scene.propagation.is_block_fading:
+        if cell.radio.is_continuous or cell.packet or is_impaired or not scene.propagation.is_block_fading:
             ideal = Scene(ideal_cell(cell), usual_load(cell), scene.seed)
+        calls["plain"] = plain_call(ideal)
     rows: list[list[float]] = []
     while len(rows) < blocks and np.sum(rows) < _BUDGET_S:
         block, unimpaired = (each.draw(len(rows))[0] for each in (scene, ideal))

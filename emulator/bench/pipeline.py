@@ -15,7 +15,7 @@ from emulator.air.scene import Scene
 from emulator.live.run import Plan, run
 from emulator.live.summary import Scoreboard
 from emulator.stream.emit import chunks
-from receiver.detection import Detector
+from receiver.detector import Detector
 from receiver.framing import Chunk
 from receiver.log.writer import ReportLog
 from receiver.service.pipeline import Output, Pipeline

@@ -22,11 +22,12 @@ from emulator.live.children import EndedEarlyError
 from emulator.options import SceneOptions
 from emulator.stream.record import record
 from receiver.cell import template
-from receiver.detection import Detector
+from receiver.detector import Detector
 
 _RECORDED = 10  # times as many blocks as are timed singly
 _ROWS = {
     "paper_over_plain": "The paper's cell: times as fast as plain BCD",
+    "packets_over_plain": "The same with 90 packets of 216 symbols decoded: times as fast as plain BCD",
     "long_over_short": "L = 1,000 over L = 100, with 30 devices: times as long",
     "wide_over_narrow": "max_delay 100 over 4, with 30 devices: times as long",
     "continuous_over_plain": "Continuous search, 60 devices, 20 dB, ±0.25 cycle, DC: times as fast as plain BCD",
@@ -50,6 +51,7 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     scenes = {
         "plain": paper,
         "paper": paper,
+        "packets": paper.varied(packet={"bytes": 4, "symbols": 216}),
         "continuous": continuous.told(noise_power=None),
         "decoys": continuous.told(noise_power=None, detector={"decoys": 20}),
         "city": replace(continuous, cell=city, propagation=Propagation(20, profile="ETU")).told(noise_power=None),
@@ -71,6 +73,7 @@ def measure(seed: int, blocks: int, step: Callable[[str], None]) -> dict[str, An
     return {
         "continuous_over_plain": ms["plain"] / ms["continuous"],
         "paper_over_plain": ms["plain"] / ms["paper"],
+        "packets_over_plain": ms["plain"] / ms["packets"],
         "long_over_short": ms["long"] / ms["light"],
         "wide_over_narrow": ms["wide"] / ms["light"],
         "decoys_over_none": ms["decoys"] / ms["continuous"],

@@ -30,7 +30,8 @@ class Counts(NamedTuple):
 
 
 def count(scene: Scene, blocks: int) -> Counts:
-    detector, cautions = CalibratingDetector(scene.cell, false_alarm=max(RATES)), Caution(*CANDIDATES.T)
+    detector = CalibratingDetector(scene.cell.replace(detector={"false_alarm": max(RATES)}))
+    cautions = Caution(*CANDIDATES.T)
     false_alarms, misses, saturated = np.zeros((len(RATES), len(CANDIDATES))), np.zeros(len(CANDIDATES)), 0
     with threadpool_limits(1):
         for block, truth in map(scene.draw, range(blocks)):

@@ -19,6 +19,7 @@ from receiver.wire.envelope import unpack
 from receiver.wire.sockets import ANY_LOCAL_PORT, Subscriber
 
 _LAST_MESSAGES_S = 2.0  # how long messages may still be on their way after their sender has finished
+_SHOWN_EVERY = 15  # blocks, of which one has its readings shown
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,20 @@ class Plan:
     blocks: int
     emitter_options: Sequence[object]
     receiver_options: Sequence[object]
-    sends_packets: bool = True
+    has_phase_3: bool = True
     has_monitor: bool = False
 
 
 def _was_sent(message: Mapping[str, Any], plan: Plan) -> bool:
     """A block grid that is followed can lie a sample early, so that the stream ends just inside a further block."""
     return bool(message["block"] < plan.blocks)
+
+
+def _show_readings(received: report.Report, say: Callable[[str], None]) -> None:
+    readings = [each for each in received.get("detections", []) if each.get("payload")]
+    if readings and received["block"] % _SHOWN_EVERY == 0:
+        first = ", ".join(f"device {each['device']} says {each['payload']:.16}" for each in readings[:3])
+        say(f"Block {received['block']}: {len(readings)} readings: {first}{', …' * (len(readings) > 3)}")
 
 
 def run(
@@ -57,7 +65,7 @@ def run(
         # Each process binds a free port and says which, but the loop needs one endpoint that is known beforehand.
         # Nothing is sent until we subscribe to the truth.
         emit = ("emit", cell, "--samples", ANY_LOCAL_PORT, "--blocks", plan.blocks, "--scored")
-        closing = ("--grants", grants_at) if plan.sends_packets else ()
+        closing = ("--grants", grants_at) if plan.has_phase_3 else ()
         emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options, *closing)
         samples_at = emitter.events["ready"]["samples"]
         receive = ("run", cell, "--source", samples_at, "--reports", ANY_LOCAL_PORT)
@@ -75,7 +83,7 @@ def run(
         truths = stack.enter_context(Subscriber(samples_at, truth.TOPIC, truth.decode))
 
         ended: dict[Child, float] = {}
-        while not board.is_complete(plan.blocks, plan.sends_packets):
+        while not board.is_complete(plan.blocks, plan.has_phase_3):
             stop.wait(0.02)  # in batches, to leave the cores to the processes that are being timed
             children.check(may_finish=(emitter, receiver))
             while drawn := truths.receive(0):
@@ -83,6 +91,7 @@ def run(
             while received := reports.receive(0):
                 if _was_sent(received, plan):
                     board.add_report(received)
+                    _show_readings(received, say)
             while granted := grants.receive(0):
                 board.grants += _was_sent(granted, plan)
             while delivery := deliveries.receive(0):

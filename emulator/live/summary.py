@@ -6,7 +6,7 @@ import numpy as np
 
 from emulator.access.deliveries import Deliveries
 from emulator.air.scene import Truth
-from emulator.scoring import Errors, count_errors, hits, rates
+from emulator.scoring import Errors, PacketErrors, count_errors, count_packets, hits, packet_loss, rates
 from receiver.rate import Rate
 from receiver.wire.report import Report
 
@@ -20,11 +20,14 @@ class Scoreboard:
         self._truths: dict[int, Truth] = {}
         self._unscored: dict[int, Report] = {}
         self._errors: list[Errors] = []
+        self._packets: list[PacketErrors] = []  # of the detected blocks
+        self._sent = 0  # packets, in any block
         self._latencies_ms: list[float] = []
         self._hits, self._squares = 0, {"delay_rms": 0.0, "frequency_rms_hz": 0.0}
 
     def add_truth(self, block: int, truth: Truth) -> None:
         self.drawn = block + 1
+        self._sent += len(truth.payloads or ())
         self._truths[block] = truth
         self._score(block)
 
@@ -56,6 +59,8 @@ class Scoreboard:
             devices, delays = [d["device"] for d in found], [d["delay"] for d in found]
             truth = self._truths.pop(block)
             self._errors.append(count_errors(truth, devices, delays, self._devices))
+            payloads = {each["device"]: bytes.fromhex(text) for each in found if (text := each.get("payload"))}
+            self._packets.append(count_packets(truth, payloads))
             for true, declared in zip(*hits(truth, devices, delays), strict=True):
                 self._hits += 1
                 self._squares["delay_rms"] += (delays[declared] - truth.delays[true]) ** 2
@@ -67,6 +72,25 @@ class Scoreboard:
     def _rms(self) -> dict[str, float]:
         """Of the hits' errors, where there are any."""
         return {name: float(total / self._hits) ** 0.5 for name, total in self._squares.items() if total}
+
+    def _packet_loss(self) -> tuple[Rate, int]:
+        """A lost block's packets are lost too. Those of a block that has yet to be reported do not count."""
+        waiting = sum(len(truth.payloads or ()) for block, truth in self._truths.items() if block >= self.blocks)
+        unheard = self._sent - waiting - sum(each.sent for each in self._packets)
+        return packet_loss([*self._packets, *[PacketErrors(unheard, unheard, 0)] * (unheard > 0)])
+
+    def _packets_as_object(self) -> dict[str, Any]:
+        loss, wrong = self._packet_loss()
+        if loss.value is None:
+            return {}
+        return {
+            "packet_loss_rate": loss.value,
+            "packet_loss_interval": [loss.low, loss.high],
+            "wrong_payloads": wrong,
+            "delivered_rate": 1 - loss.value,
+            "delivered": loss.trials - loss.errors,
+            "first_attempts": loss.trials,
+        }
 
     def as_object(self) -> dict[str, Any]:
         miss, false_alarm = rates(self._errors)
@@ -86,12 +110,14 @@ class Scoreboard:
             "latency_ms": self._percentiles(),
             **self._rms(),
             **self.deliveries.as_object(),
+            **self._packets_as_object(),
         }
 
     def as_text(self) -> str:
         miss, false_alarm = rates(self._errors)
         latency = "   ".join(f"{name} {ms:.1f}" for name, ms in self._percentiles().items() if ms is not None)
         saturated = f", {self.saturated_blocks} saturated" if self.saturated_blocks else ""
+        loss, wrong = self._packet_loss()
         units = {"delay_rms": "symbols", "frequency_rms_hz": "Hz"}
         errors = [f"{value:.2g} {units[name]}" for name, value in self._rms().items()]
         return "\n".join(
@@ -99,6 +125,7 @@ class Scoreboard:
                 f"Blocks        {self.blocks} ({self.lost_blocks} lost{saturated}), {self.grants} grants",
                 f"Misses        {_describe(miss, 'active')}",
                 f"False alarms  {_describe(false_alarm, 'silent')}",
+                *([f"Packets lost  {_describe(loss, 'active')}; {wrong} wrong payloads"] if loss.trials else []),
                 *([f"RMS error     {', '.join(errors)}"] if errors else []),
                 f"Latency, ms   {latency or 'none'}",
                 *self.deliveries.as_lines(),

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from emulator.air.scene import Scene, Truth
 from emulator.air.waveform import Samples, add_overlap, gaussian
 from emulator.prach.requirements import MOST_MISSED, Row
-from receiver.detection import Detector
+from receiver.detector import Detector
 from receiver.framing import matched
 
 _STEP_DB = 0.1

@@ -10,7 +10,7 @@ from emulator.bench.methods import seconds
 from emulator.prach.margin import Occasion
 from emulator.prach.requirements import ROWS
 from emulator.sweep.correlator import Correlator
-from receiver.detection import Detector
+from receiver.detector import Detector
 
 _OCCASIONS, _REPEATS = 50, 5
 _OVER_REQUIRED_DB = (0, 10, 20)

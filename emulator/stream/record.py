@@ -36,5 +36,9 @@ def _truth(scene: Scene, blocks: int, on_progress: Callable[[float, float], None
         rows = zip(
             truth.devices.tolist(), truth.delays.round(3).tolist(), truth.snr_db.round(2).tolist(), strict=True
         )
-        yield from sorted((annotation(air, start, "covsim", *row) for row in rows), key=start_of)
+        payloads = [each.hex() for each in truth.payloads or [b""] * len(truth.devices)]
+        notes = (
+            annotation(air, start, "covsim", *row, payload=each) for row, each in zip(rows, payloads, strict=True)
+        )
+        yield from sorted(notes, key=start_of)
         on_progress(blocks + number, 2 * blocks)

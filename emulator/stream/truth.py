@@ -14,7 +14,9 @@ def encode(stream: str, block: int, truth: Truth) -> list[bytes]:
     columns = {"devices": truth.devices, "delays": truth.delays, "snr_db": truth.snr_db}
     if truth.frequency_offsets_hz is not None:
         columns["frequency_offsets_hz"] = truth.frequency_offsets_hz
-    fields = {"stream": stream, "block": block, "right_within": truth.right_within}
+    fields: dict[str, object] = {"stream": stream, "block": block, "right_within": truth.right_within}
+    if truth.payloads is not None:
+        fields["payloads"] = truth.payloads
     return pack(TOPIC, fields | {k: v.tolist() for k, v in columns.items()})
 
 
@@ -25,4 +27,5 @@ def decode(frames: Sequence[bytes]) -> tuple[int, Truth]:
     hz = np.array(field(fields, "frequency_offsets_hz", list)) if "frequency_offsets_hz" in fields else None
     within = field(fields, "right_within", float) if "right_within" in fields else RIGHT_WITHIN
     devices = np.array(field(fields, "devices", list), np.int64)
-    return field(fields, "block", int), Truth(devices, delays, snr_db, hz, right_within=within)
+    payloads = field(fields, "payloads", list) if "payloads" in fields else None
+    return field(fields, "block", int), Truth(devices, delays, snr_db, hz, right_within=within, payloads=payloads)

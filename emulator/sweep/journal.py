@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from emulator.scoring import Errors
+from emulator.scoring import Errors, PacketErrors
 from emulator.sweep.methods import Tuning
 from emulator.sweep.study import Point
 from emulator.sweep.trials import Batch
@@ -54,7 +54,10 @@ class Journal:
         else:
             errors = [Errors(*counts) for counts in entry["errors"]]
             squares = entry.get("delay_squares", 0.0)
-            batch = Batch(errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"], squares)
+            packets = [PacketErrors(*counts) for counts in entry.get("packets", [])]
+            batch = Batch(
+                errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"], squares, packets
+            )
             self._batches[entry["point"], range(*entry["blocks"])] = batch
 
     def _append(self, line: str) -> None:

@@ -10,18 +10,21 @@ from numpy.typing import NDArray
 
 from emulator.air.scene import Scene, Truth, ideal_cell
 from emulator.air.waveform import Samples
+from emulator.scoring import payloads_of
 from emulator.sweep import genie, lasso
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.study import Point
 from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.tables import method_names
-from receiver.detection import Detector, Problem
+from receiver.detection import Problem
+from receiver.detector import Detector
 from receiver.errors import UserError
 
 Tuning = tuple[float, ...]
 
 _BCD_THRESHOLD, _CDE_THRESHOLD = 0.12, 0.1  # the paper's, as shares of the edge device's power
+_OF_PREAMBLES_ONLY = "paper", "sync", "genie", "correlator"
 
 
 class Trial(NamedTuple):
@@ -38,6 +41,7 @@ class Ranking(NamedTuple):
     margins: Reals  # declared from 0 up
     delays: NDArray[Any]
     saturated: bool = False
+    payloads: dict[int, bytes | None] | None = None  # of the declared devices, in a cell with packets
 
     def split(self, trial: Trial) -> tuple[Reals, Reals]:
         """The margins of the active devices, which are -∞ where the delay is wrong, and those of the silent."""
@@ -67,6 +71,8 @@ def method_of(point: Point) -> Contender:
         raise UserError(
             f"there is no method {point.method!r}: choose from {', '.join(table)}, or give your own as FILE.py:NAME"
         )
+    if point.method in _OF_PREAMBLES_ONLY and (point.scene.cell.packet or point.scene.true_cell.packet):
+        raise UserError(f"the {point.method} method knows no packets: leave it out, or remove the [packet] table")
     return table[point.method]
 
 
@@ -96,7 +102,7 @@ def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) 
 
     def judge(trial: Trial) -> Ranking:
         found = detector(trial.scene.cell).detect(trial.block)
-        return Ranking(found.margins, found.best_delays, found.saturated)
+        return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found))
 
     return judge
 

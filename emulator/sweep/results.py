@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.scoring import rates
+from emulator.scoring import packet_loss, rates
 from emulator.sweep.methods import Tuning
 from emulator.sweep.run import Tally
 from emulator.sweep.study import Point
@@ -28,6 +28,8 @@ class Result:
     curve: Reals  # rows of (false-alarm rate, miss rate), as the threshold falls
     tuning: Tuning
     delay_rms: float
+    packet_loss: Rate
+    wrong_payloads: int
 
     @classmethod
     def of(cls, tally: Tally, tuning: Tuning) -> "Result":
@@ -40,7 +42,8 @@ class Result:
             curve = np.column_stack([counts[:, 0] / false_alarm.trials, 1 - counts[:, 1] / miss.trials])
         saturated = sum(batch.saturated for batch in tally.batches)
         squares = sum(batch.delay_squares for batch in tally.batches) / max(miss.trials - miss.errors, 1)
-        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning, squares**0.5)
+        packets = packet_loss([errors for batch in tally.batches for errors in batch.packets])
+        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning, squares**0.5, *packets)
 
     def miss_rate_at(self, false_alarm_rate: float) -> float | None:
         """With the threshold set in hindsight. None where too few silent devices were tried to place it."""
@@ -51,15 +54,19 @@ class Result:
     def row(self) -> dict[str, Any]:
         row = {"method": self.point.method, **self.point.coordinates, "blocks": self.blocks}
         row["saturated_blocks"] = self.saturated_blocks
+        has_packets = self.point.scene.cell.packet is not None
         for name, errors, trials, rate in [
             ("miss", "misses", "active_trials", self.miss),
             ("false_alarm", "false_alarms", "silent_trials", self.false_alarm),
+            *[("packet_loss", "packets_lost", "packets_sent", self.packet_loss)] * has_packets,
         ]:
             row |= {f"{name}_rate": rate.value, f"{name}_low": rate.low, f"{name}_high": rate.high}
             row |= {errors: rate.errors, trials: rate.trials}
         row |= {f"miss_rate_at_{rate}": self.miss_rate_at(float(rate)) for rate in _EQUAL_FALSE_ALARMS}
         row |= dict(zip(("cs_penalty", "cs_threshold"), self.tuning or (None, None), strict=True))
-        return row | {"delay_rms": self.delay_rms}
+        return (
+            row | {"delay_rms": self.delay_rms} | ({"wrong_payloads": self.wrong_payloads} if has_packets else {})
+        )
 
 
 def write_tables(results: Sequence[Result], folder: Path) -> None:
@@ -99,6 +106,11 @@ def as_text(results: Sequence[Result]) -> str:
     for result in results:
         where = [f"{result.point.coordinates[axis]:g}" for axis in axes]
         rows.append([result.point.method, *where, str(result.blocks), str(result.miss), str(result.false_alarm)])
+    if results[0].point.scene.cell.packet:
+        for row, loss in zip(
+            rows, ["packets lost (95%)", *(result.packet_loss for result in results)], strict=True
+        ):
+            row.append(str(loss))
     if any(result.saturated_blocks for result in results):
         for row, count in zip(rows, ["saturated", *(result.saturated_blocks for result in results)], strict=True):
             row.append(str(count))

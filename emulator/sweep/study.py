@@ -19,6 +19,7 @@ AXES = {
     "devices": "Devices, N",
     "length": "Preamble length, L",
     "max_delay": "Largest delay, symbols",
+    "packet_symbols": "Symbols in a packet",
     "edge_snr_db": "Edge SNR, dB",
     "false_alarm": "False-alarm ceiling",
     "interferer_db": "Interferer's level over the noise, dB",
@@ -45,6 +46,7 @@ class Point:
             "devices": cell.devices,
             "length": cell.length,
             "max_delay": cell.max_delay,
+            **({"packet_symbols": cell.packet.symbols} if cell.packet else {}),
             "edge_snr_db": cell.edge_snr_db,
             "false_alarm": cell.detector.ceiling,
             **({"interferer_db": max(each.level_db for each in scene.interferers)} if scene.interferers else {}),
@@ -57,14 +59,19 @@ class Point:
         text = repr(
             (
                 self,
-                cell.settings.model_dump(),
+                _keys(cell),
                 cell.fingerprint,
-                self.scene.air and (self.scene.air.settings.model_dump(), self.scene.air.fingerprint),
+                self.scene.air and (_keys(self.scene.air), self.scene.air.fingerprint),
                 self.scene.levels_db.tolist(),
                 None if cell.levels_db is None else cell.levels_db.tolist(),
             )
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _keys(cell: Cell) -> dict[str, Any]:
+    """A cell without packets has the keys that it had before there were any, so that its journals still resume."""
+    return cell.settings.model_dump(exclude=set() if cell.packet else {"packet"})
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,11 @@ def points_of(
             keys["preambles"] = recipe
         if "false_alarm" in keys:
             keys["detector"] = {"false_alarm": keys.pop("false_alarm")}
-        if "max_delay" in keys or recipe:
+        if "packet_symbols" in keys:
+            if not (base.cell.packet and base.true_cell.packet):
+                raise UserError("--packet-symbols needs a cell with a [packet] table, such as --preset sensors")
+            keys["packet"] = {"symbols": keys.pop("packet_symbols")}
+        if "max_delay" in keys or "packet" in keys or recipe:
             keys["frame"] = {"period": None}
         scene = scene.varied(**keys)
         scene = replace(scene, active=load(scene.cell) if active is None else active)

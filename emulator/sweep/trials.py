@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emulator.air.propagation import gaussian
-from emulator.scoring import Errors, count_errors, delay_squares
+from emulator.scoring import Errors, PacketErrors, count_errors, count_packets, delay_squares
 from emulator.sweep.methods import Trial, Tuning, method_of
 from emulator.sweep.study import Point
 from receiver.arrays import Reals
@@ -30,6 +30,7 @@ class Batch:
     saturated: int  # blocks
     seconds: float
     delay_squares: float = 0.0  # of the hits
+    packets: list[PacketErrors] = field(default_factory=list)  # in a cell that has them
 
 
 def tune(point: Point) -> Tuning:
@@ -44,7 +45,7 @@ def tune(point: Point) -> Tuning:
 def run_batch(point: Point, numbers: range, tuning: Tuning = ()) -> Batch:
     point.code.check_installed()
     started, judge = time.perf_counter(), method_of(point).judge(point, tuning)
-    errors, margins = [], []
+    errors, margins, packets = [], [], []
     saturated, squares = 0, 0.0
     with threadpool_limits(1):
         for trial in _trials(point, numbers):
@@ -54,8 +55,10 @@ def run_batch(point: Point, numbers: range, tuning: Tuning = ()) -> Batch:
             errors.append(count_errors(truth, declared, verdict.delays[declared], len(held)))
             squares += delay_squares(truth, declared, verdict.delays[declared])
             margins.append(verdict.split(trial))
+            if verdict.payloads is not None:
+                packets.append(count_packets(truth, verdict.payloads))
     hits, phantoms = map(_reaching, zip(*margins, strict=True))
-    return Batch(errors, hits, phantoms, saturated, time.perf_counter() - started, squares)
+    return Batch(errors, hits, phantoms, saturated, time.perf_counter() - started, squares, packets)
 
 
 def _reaching(margins: tuple[Reals, ...]) -> list[int]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from receiver.align.capture import Capture
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_FREQUENCY_OFFSET
-from receiver.detection import Detector
+from receiver.detector import Detector
 from receiver.errors import InvalidBlockError, UserError
 
 FALSE_ALARM = 1e-6
@@ -53,7 +53,11 @@ class Probe:
     """Finds the devices of a block whose place is known to about a symbol."""
 
     def __init__(self, cell: Cell) -> None:
-        self._cell, self._step, self._detector = cell, cell.radio.samples_per_symbol, Detector(widened(cell))
+        self._cell, self._step, self._detector = (
+            cell,
+            cell.radio.samples_per_symbol,
+            Detector(widened(cell).preamble_part()),
+        )
 
     def look(
         self,

@@ -25,6 +25,7 @@ from receiver.cell.tables import (
     Cycle,
     Detection,
     Granting,
+    Packet,
     Radio,
     Settings,
     Table,
@@ -60,6 +61,7 @@ class Cell:
     cycle: Cycle
     prach: Prach | None
     _given: dict[str, Any]  # the keys, without those that follow from others
+    shared_rows: int = 0  # at a block's end, in which late preambles overlap something else
 
     def __init__(
         self, preambles: ArrayLike | Mapping[str, Any], *, levels_db: ArrayLike | None = None, **keys: Any
@@ -75,6 +77,9 @@ class Cell:
             implied = _merged(implied, {"radio": {"fractional_delay": True}})
         recipe = None if prach or "array" in table else table
         settings = _validated(Settings, _merged(implied, plain) | {"preambles": recipe})
+        if settings.packet and cycle.cyclic:
+            kind = "a PRACH" if prach else "a cyclic preamble"
+            raise UserError(f"no packet can follow {kind}: remove the [packet] table")
         array = _sequences(table, prach, settings, cycle)
         array.flags.writeable = False
         given = _merged({}, plain | {"preambles": table | ({"array": array} if "array" in table else {})})
@@ -162,6 +167,14 @@ class Cell:
             object.__setattr__(wider, "levels_db", np.concatenate([self.levels_db, alike]))
         return wider
 
+    def preamble_part(self) -> Self:
+        """The cell of a block's first rows, which hold the preambles. Early devices' packets begin within them."""
+        if not self.packet:
+            return self
+        part = self.replace(packet=None)
+        object.__setattr__(part, "shared_rows", self.max_delay)
+        return part
+
     @property
     def antennas(self) -> int:
         return self.settings.antennas
@@ -181,6 +194,11 @@ class Cell:
         return self.cycle.repetitions * self.length
 
     @property
+    def burst_length(self) -> int:
+        """Symbols that a device sends: its preamble, and any packet."""
+        return self.duration + (self.packet.symbols if self.packet else 0)
+
+    @property
     def max_delay(self) -> int:
         """The latest that a preamble can start, in symbols."""
         return self.settings.max_delay
@@ -198,7 +216,7 @@ class Cell:
     @property
     def block_length(self) -> int:
         """Symbols in a block."""
-        return self.duration if self.cycle.cyclic else self.length + self.max_delay
+        return self.duration if self.cycle.cyclic else self.burst_length + self.max_delay
 
     @property
     def prefix(self) -> Fraction:
@@ -287,6 +305,11 @@ class Cell:
     def grant(self) -> Granting:
         """The `[grant]` table."""
         return self.settings.grant
+
+    @property
+    def packet(self) -> Packet | None:
+        """The `[packet]` table, if the cell has packets."""
+        return self.settings.packet
 
     @property
     def fingerprint(self) -> str:

@@ -16,12 +16,13 @@ def check_size(settings: Settings, cycle: Cycle, devices: int, length: int) -> N
     block = "repetitions times length" if cycle.cyclic else "length + max_delay"
     held = devices + (decoys if isinstance(decoys := settings.detector.decoys, int) else 0)
     searched = held * variants * (length if cycle.cyclic else rows)
+    whole = rows + (settings.packet.symbols if settings.packet else 0)
     for what, size, most in [
         ("the devices", devices, MAX_DEVICES),
         (block, rows, MAX_ROWS),
         (f"devices{' and decoys' * (held > devices)} times ({block})", held * rows, MAX_NUMBERS),
         ("the symbols of all preambles at every frequency searched", searched, MAX_NUMBERS),
-        ("a block's samples times the antennas", rows * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),
+        ("a block's samples times the antennas", whole * radio.samples_per_symbol * settings.antennas, MAX_NUMBERS),
     ]:
         if size > most:
             raise UserError(f"the cell is too large: {what} must be at most {most:,}, not {size:,.0f}")

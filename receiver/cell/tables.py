@@ -16,6 +16,7 @@ METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 DEFAULT_CEILING = 1e-3
 MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
 MAX_PILOTS = 2047
+CRC_BITS = 24
 MAX_DEVICES = 10**6
 _MAX_DECOYS = 10_000
 MAX_DELAY = 4096
@@ -194,6 +195,33 @@ class Granting(Table):
         return self.pilots or MAX_PILOTS
 
 
+class Packet(Table):
+    """`[packet]`: what each device sends straight after its preamble."""
+
+    bytes: Annotated[int, Field(ge=1, le=64)]  # of payload
+    symbols: Annotated[int, Field(le=MAX_ROWS)]
+    seed: Annotated[int, Field(ge=0)] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_usual_symbols(cls, keys: Any) -> Any:
+        """By default, 4.5 for each bit: every coded bit is then sent three times."""
+        if isinstance(keys, dict) and type(keys.get("bytes")) is int and keys.get("symbols") is None:
+            return keys | {"symbols": 9 * (8 * keys["bytes"] + CRC_BITS) // 2}
+        return keys
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        if self.symbols < self.bits:
+            raise ValueError(f"packet.symbols must be at least {self.bits}, one for each bit of payload and CRC")
+        return self
+
+    @property
+    def bits(self) -> int:
+        """Of the payload and its CRC."""
+        return 8 * self.bytes + CRC_BITS
+
+
 class Settings(Table):
     """A cell file's keys. `preambles` is None where they do not come from a seed."""
 
@@ -206,3 +234,4 @@ class Settings(Table):
     detector: Detection = Detection()
     radio: Radio = Radio()
     grant: Granting = Granting()
+    packet: Packet | None = None

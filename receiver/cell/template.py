@@ -27,7 +27,7 @@ seed = {seed}
 # repetitions = 1  # of a cyclic preamble in a block
 
 [frame]
-# period = {period}  # samples between block starts. Default: (length + max_delay) * samples_per_symbol
+# period = {period}  # samples between block starts. Default: a block's symbols * samples_per_symbol
 offset = 0  # the index of block 0's first sample. `covrx align` finds it
 # follow = false  # true finds the blocks in the stream itself, and follows drift and a common frequency offset
 
@@ -53,6 +53,10 @@ method = "fast-bcd"  # "bayes" also reports probabilities; "bcd" and "cde" are t
 code = "set"  # "hash" is shorter in a large cell, but a missed device then collides
 # pilots = 100  # orthogonal ones. Default: as many as there are devices to grant
 # deadline = 32  # periods after its preamble for which a device waits for its grant
+
+# [packet]  # with this table, each device sends a packet straight after its preamble
+# bytes = 4  # of payload, from 1 to 64
+# symbols = 252  # by which a block grows. Default: 4.5 * (8 * bytes + 24). More carry weaker and more devices
 """
 
 _PRACH = """\
@@ -87,16 +91,18 @@ false_alarm = 7.8e-6  # for each preamble: noise then declares something in 0.05
 """
 
 # What each preset sets, of the keys that the template leaves commented out.
+_SDR = {
+    "sample_rate": "60000.0",
+    "samples_per_symbol": "4",
+    "fractional_delay": "true",
+    "max_frequency_offset_hz": "37.5",
+    "remove_dc": "true",
+    "decoys": "20",
+}
 PRESETS = {
     "paper": {"noise_power": "4.074"},
-    "sdr": {
-        "sample_rate": "60000.0",
-        "samples_per_symbol": "4",
-        "fractional_delay": "true",
-        "max_frequency_offset_hz": "37.5",
-        "remove_dc": "true",
-        "decoys": "20",
-    },
+    "sdr": _SDR,
+    "sensors": _SDR | {"bytes": "4", "symbols": "252"},
     "prach": {},  # which has a template of its own
 }
 
@@ -123,7 +129,10 @@ def cell_text(
             raise UserError("a PRACH's preambles and delays follow from its format: give only --antennas")
         return _PRACH.format(antennas=antennas)
     keys = PRESETS[preset] if preset else {"decoys": "20"}
-    text = _TEMPLATE.format(**locals(), period=(length + max_delay) * int(keys.get("samples_per_symbol", 1)))
+    period = (length + int(keys.get("symbols", 0)) + max_delay) * int(keys.get("samples_per_symbol", 1))
+    text = _TEMPLATE.format(**locals())
+    if "bytes" in keys:
+        text = text.replace("# [packet]", "[packet]")
     for key, value in keys.items():
         text = re.sub(rf"# {key} = \S+", f"{key} = {value}", text)
     return text

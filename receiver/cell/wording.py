@@ -14,7 +14,9 @@ def explain(error: ValidationError, root: type[BaseModel], prefix: str = "") -> 
     key = prefix + ".".join(map(str, mistake["loc"]))
     match mistake["type"]:
         case "extra_forbidden":
-            known = {name.rpartition(".")[2]: name for name in _keys(root, prefix)}
+            # Of keys with one name, that of the same table comes last, and so is the one suggested.
+            names = sorted(_keys(root, prefix), key=lambda name: name.partition(".")[0] == key.partition(".")[0])
+            known = {name.rpartition(".")[2]: name for name in names}
             near = difflib.get_close_matches(str(mistake["loc"][-1]).lower(), known, n=1)
             fix = f"did you mean {known[near[0]]}?" if near else "`covrx init` writes a file with every key"
             return f"unknown key {key}: {fix}"

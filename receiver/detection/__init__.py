@@ -6,7 +6,6 @@ block → clean → method (with the cell's dictionary, and any prior) → decid
 from receiver.detection.calibration import CalibratingDetector
 from receiver.detection.decide.threshold import Caution
 from receiver.detection.detections import Detections
-from receiver.detection.detector import Detector
 from receiver.detection.dictionary.whole import delayed_preambles
 from receiver.detection.kernels.jit import COMPILING, on_compile
 from receiver.detection.methods.own import Problem
@@ -18,7 +17,6 @@ __all__ = [
     "CalibratingDetector",
     "Caution",
     "Detections",
-    "Detector",
     "Prior",
     "Problem",
     "delayed_preambles",

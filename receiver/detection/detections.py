@@ -48,6 +48,7 @@ class Detections:
     sensitivity_db: float = math.nan  # the SNR at which one more device would have been found 9 times in 10
     interference: list[Interference] = field(default_factory=list)
     decoys: Decoys | None = None  # where the cell has some
+    payloads: list[bytes | None] | None = None  # of the declared devices: None where a packet failed
 
     @cached_property
     def gamma(self) -> Reals:

@@ -9,8 +9,7 @@ from receiver.arrays import Matrix, Reals
 from receiver.detection.clean.observation import observe
 from receiver.detection.clean.revision import better_gains
 from receiver.detection.decide.diagnosis import Symptom, examine
-from receiver.detection.detections import Detections
-from receiver.detection.detector import Detector, Solved
+from receiver.detection.detector import PreambleDetector, Solved
 
 Scrutiny = Literal["never", "if odd", "always"]  # whether to examine a block, which costs a part of a detection
 
@@ -25,15 +24,16 @@ class StreamState(NamedTuple):
 
 
 class Tracked(NamedTuple):
-    found: Detections
+    solved: Solved
     state: StreamState
     symptoms: set[Symptom] | None  # None where the block was not examined
 
 
-class TrackedDetector(Detector):
+class TrackedDetector(PreambleDetector):
     def track(self, block: Matrix, expected: StreamState, scrutiny: Scrutiny) -> Tracked:
         """Detect with the `expected` state unless the block contradicts it, and say what it implies."""
-        (task, fit, verdict, found), noise_power = self._with_noise(block, expected)
+        solved, noise_power = self._with_noise(block, expected)
+        task, fit, verdict, found = solved
         gains = task.observation.gains
         is_odd = gains is not None or found.saturated or found.foreign
         is_examined = scrutiny == "always" or (scrutiny == "if odd" and is_odd)
@@ -43,16 +43,16 @@ class TrackedDetector(Detector):
         state = StreamState(
             noise_power, gains, expected.shift, verdict.plain_margins[self.cell.decoys] if is_steered else None
         )
-        return Tracked(found, state, examine(task, fit, found) if is_examined else None)
+        return Tracked(solved, state, examine(task, fit, found) if is_examined else None)
 
     def _with_noise(self, block: Matrix, expected: StreamState) -> tuple[Solved, float | None]:
         observation = observe(block, self.cell, expected.gains)
         is_tracked = self.cell.noise_power is None
         if is_tracked and expected.noise_power is not None:
-            _, fit, _, found = solved = self._solve(observation, expected.noise_power, None, expected.shift)
+            _, fit, _, found = solved = self.solve(observation, expected.noise_power, None, expected.shift)
             implied = fit.noise * max(fit.residual.noise_scale, 0.05)
             deviation = (fit.residual.antennas * fit.residual.free_rows) ** -0.5
             if abs(math.log(implied / found.noise_power)) < 4 * deviation + 0.05 and not found.saturated:
                 return solved, implied
-        solved = self._solve(observation, self.cell.noise_power, None, expected.shift)
+        solved = self.solve(observation, self.cell.noise_power, None, expected.shift)
         return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

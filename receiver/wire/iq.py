@@ -45,7 +45,7 @@ def decode(frames: Sequence[bytes], antennas: int, fingerprint: str) -> Chunk:
         )
     if sent_fingerprint != fingerprint:
         raise UserError(
-            "the sender uses other preambles, or another block period, than the cell file"
+            "the sender uses other preambles, or another block period or [packet] table, than the cell file"
             f" (fingerprint {sent_fingerprint!r:.40}, not {fingerprint!r}): give both ends the same cell file"
         )
     return Chunk(stream, index, datatypes.decode(frames[2], datatype, antennas), end)

@@ -92,6 +92,9 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     if found.frequency_offsets_hz is not None:
         for detection, hz in zip(report["detections"], found.frequency_offsets_hz.tolist(), strict=True):
             detection["frequency_offset_hz"] = float(f"{hz:.5g}")
+    if found.payloads is not None:
+        for detection, payload in zip(report["detections"], found.payloads, strict=True):
+            detection["payload"] = None if payload is None else payload.hex()
     if cell.sample_rate:
         for detection in report["detections"]:
             detection["delay_us"] = round(1e6 * detection["delay"] / cell.radio.symbol_rate, 4)

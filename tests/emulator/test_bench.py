@@ -32,7 +32,7 @@ def test_every_figure_is_measured_and_shown(cell, cell_file, monkeypatch):
 def test_every_row_of_the_table_is_measured(monkeypatch):
     monkeypatch.setattr(pipeline, "_MOST_BLOCKS", 4)
     rows = table.as_text(command.measure_table(0, 1, threading.Event())).splitlines()[:-2]
-    assert [float(row.split()[0]) > 0 for row in rows] == [True] * 10
+    assert [float(row.split()[0]) > 0 for row in rows] == [True] * 11
 
 
 def test_the_table_takes_no_cell(start):

@@ -242,9 +242,10 @@ def _other_cell(interferer: BoundInterferer, rng: np.random.Generator, start: in
 
 @lru_cache(4)
 def _other_preambles(interferer: BoundInterferer) -> Samples:
-    return gaussian(
-        interferer.rng(_SETTINGS), max(interferer.cell.devices, interferer.devices), interferer.cell.length
-    )
+    """With as many more symbols as a packet has."""
+    cell = interferer.cell
+    length = cell.burst_length if cell.packet else cell.length
+    return gaussian(interferer.rng(_SETTINGS), max(cell.devices, interferer.devices), length)
 
 
 class Kind(NamedTuple):

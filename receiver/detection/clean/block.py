@@ -11,7 +11,8 @@ from receiver.errors import InvalidBlockError, UserError
 def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     """A user's block in double precision, and without its mean if the cell says so."""
     shape = cell.block_length, cell.antennas
-    rows = "repetitions × length" if cell.cycle.cyclic else "length + max_delay"
+    sent = "length + packet.symbols" if cell.packet else "length"
+    rows = "repetitions × length" if cell.cycle.cyclic else f"{sent} + max_delay"
     given = _checked(block, shape, f"a block must be ({rows}, antennas)")
     if given.dtype.kind != "c":
         raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")

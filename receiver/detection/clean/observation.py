@@ -109,9 +109,10 @@ def observe_covariance(covariance: ArrayLike, cell: Cell) -> Observation:
 
 
 def _background(cell: Cell) -> tuple[Matrix, Matrix]:
-    """What every block of a cell has: DC, which is removed, and the tails of its neighbours, which are fitted."""
+    """What every block of a cell has: DC, which is removed, and the rows that others reach, which are fitted."""
     rows, reach = cell.block_length, _TAIL_ROWS + round(_TAIL_SPREADS * cell.radio.delay_spread)
     count = min(reach, cell.length // 8) * (cell.radio.fractional_delay and not cell.cycle.cyclic)
-    tails = np.zeros((2 * count, rows), complex)
-    tails[np.arange(2 * count), np.arange(-count, count)] = 1
+    ends = np.arange(-count - cell.shared_rows, count)
+    tails = np.zeros((len(ends), rows), complex)
+    tails[np.arange(len(ends)), ends] = 1
     return np.full((int(cell.radio.remove_dc), rows), rows**-0.5, complex), tails

@@ -59,7 +59,7 @@ class Spread:
         self.delays = by_delay.offsets  # symbols, of the copies
         self.shares: Reals = shares[i, k][1:]  # of each component, falling
         self.own_share = by_delay.own_share * by_time.own_share  # of a device's power, that its atom has
-        self._weights, self._windows = (
+        self.weights, self.windows = (
             by_delay.weights[i[1:]].astype(np.float32),
             windows[k[1:]].astype(np.complex64),
         )
@@ -67,7 +67,7 @@ class Spread:
 
     def components(self, copies: Matrix) -> Matrix:
         """(devices, components, rows), from each device's atoms at `delays`, (devices, delays, rows)."""
-        return np.asarray((self._weights @ copies.view(np.float32)).view(np.complex64) * self._windows)
+        return np.asarray((self.weights @ copies.view(np.float32)).view(np.complex64) * self.windows)
 
     def mean_delay(self, channels: Matrix) -> Reals:
         """Weighted by power, and from the place. `channels` is (devices, the atom and its components, antennas)."""

@@ -15,6 +15,7 @@ _DEAF_BLOCKS = 32  # of which three quarters must fall short, and under a quarte
 _LEAST_BLOCKS = 10  # on which a stream that has ended is judged
 _DRIFT_BLOCKS = 32
 _DRIFT_SYMBOLS = 0.3
+_FAILED_PACKETS = 20  # in a row, beyond what false alarms explain, on which a stream that goes on is judged
 _QUIET_BLOCKS = 500  # after which a stream that goes on is judged on whether anything is found
 
 
@@ -186,7 +187,34 @@ class _NothingFound(Check):
             )
 
 
-CHECKS = (_Breakdown, _Symptoms, _Deafness, _Drift, _NothingFound)
+class _NothingDecoded(Check):
+    """Under a `[packet]` table that is not the devices', their preambles are found and every CRC fails."""
+
+    _failed = _blocks = 0  # since a packet was last decoded
+
+    def add(self, outcome: Outcome) -> None:
+        if not self.cell.packet or (detections := outcome.report.get("detections")) is None:
+            return
+        self._failed, self._blocks = self._failed + len(detections), self._blocks + 1
+        if any(each.get("payload") for each in detections):
+            self._failed = self._blocks = 0
+            self.clear("packets are decoded again")
+        self._weigh(_FAILED_PACKETS)
+
+    def finish(self) -> None:
+        self._weigh(1)
+
+    def _weigh(self, least: int) -> None:
+        false_alarms = self.cell.detector.ceiling * self.cell.devices * self._blocks
+        if self.cell.packet and self._failed >= least + 2 * false_alarms + 4 * false_alarms**0.5:
+            self.warn(
+                "devices are found, but none of their packets is decoded: check that they send packets, with the"
+                " bytes, symbols and seed of the [packet] table, and that the load is not too high for it",
+                **self.cell.packet.model_dump(),
+            )
+
+
+CHECKS = (_Breakdown, _Symptoms, _Deafness, _Drift, _NothingFound, _NothingDecoded)
 
 
 class Watch:

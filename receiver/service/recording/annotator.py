@@ -91,7 +91,9 @@ class Annotator:
             start = self._base + capture.position + report["index"] - capture.start
             hz = self._tuned_hz.get(capture.position, 0.0)
             notes = [
-                annotation(self._cell, start, _GENERATOR, d["device"], d["delay"], d["snr_db"], hz)
+                annotation(
+                    self._cell, start, _GENERATOR, d["device"], d["delay"], d["snr_db"], hz, d.get("payload")
+                )
                 for d in detections
             ]
             self._notes.writelines(json.dumps(note) + "\n" for note in sorted(notes, key=start_of))

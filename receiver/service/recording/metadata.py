@@ -36,16 +36,23 @@ def new_metadata(cell: Cell, datatype: str) -> dict[str, Any]:
 
 
 def annotation(
-    cell: Cell, block_start: int, generator: str, device: int, delay: float, snr_db: float, tuned_hz: float = 0.0
+    cell: Cell,
+    block_start: int,
+    generator: str,
+    device: int,
+    delay: float,
+    snr_db: float,
+    tuned_hz: float = 0.0,
+    payload: str | None = None,
 ) -> dict[str, Any]:
-    """One device's preamble, in the block that starts at this position of a file that is centred on `tuned_hz`."""
+    """One device's burst, in the block that starts at this position of a file that is centred on `tuned_hz`."""
     radio = cell.radio
     half_hz = min(1 + radio.rolloff, radio.samples_per_symbol) * radio.symbol_rate / 2
     middle_hz = tuned_hz + radio.shift_hz * (radio.samples_per_symbol > 1)
     edges = {"core:freq_lower_edge": middle_hz - half_hz, "core:freq_upper_edge": middle_hz + half_hz}
     return {
         "core:sample_start": block_start + round(delay * radio.samples_per_symbol),
-        "core:sample_count": round((cell.prefix + cell.duration) * radio.samples_per_symbol),
+        "core:sample_count": round((cell.prefix + cell.burst_length) * radio.samples_per_symbol),
         **(edges if radio.sample_rate else {}),
         "core:label": f"device {device}",
         "core:comment": f"delay {delay:g}, SNR {snr_db:.1f} dB",
@@ -53,6 +60,7 @@ def annotation(
         "covrx:device": device,
         "covrx:delay": delay,
         "covrx:snr_db": snr_db,
+        **({"covrx:payload": payload} if payload else {}),
     }
 
 

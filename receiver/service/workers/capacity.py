@@ -11,6 +11,7 @@ from receiver.arrays import Matrix
 from receiver.cell import Cell, pulse
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
+from receiver.packets.format import transmit
 from receiver.service.learning.tracking import LAG
 from receiver.service.workers.job import Work, cores
 
@@ -62,7 +63,8 @@ def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
     def gaussian(rows: int) -> Matrix:
         return rng.normal(scale=0.5**0.5, size=(rows, 2 * cell.antennas)).view(complex)
 
-    sent = np.tile(cell.preambles[rng.choice(cell.devices, active, replace=False)], cell.cycle.repetitions)
+    devices = rng.choice(cell.devices, active, replace=False)
+    sent = np.array([transmit(cell, n, rng.bytes(cell.packet.bytes) if cell.packet else None) for n in devices])
     sent = np.pad(sent, [(0, 0), (0, cell.block_length - sent.shape[1])])
     radio, frequencies = cell.radio, np.fft.fftfreq(cell.block_length)
     delays = rng.uniform(0, cell.max_delay, (active, 1))

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Symptom
-from receiver.detection.tracked import Scrutiny, StreamState, TrackedDetector
+from receiver.detection.tracked import Scrutiny, StreamState
+from receiver.detector import StreamDetector
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.service.health.clipping import clipped_antennas
@@ -44,7 +45,7 @@ class Job:
     """Once made, its kernels are loaded, and this process's BLAS keeps to one thread."""
 
     def __init__(self, cell: Cell, on_compiling: Callable[[], object] = lambda: None) -> None:
-        self._detector = TrackedDetector(cell)
+        self._detector = StreamDetector(cell)
         warm(cell, on_compiling)
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 

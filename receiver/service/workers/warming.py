@@ -6,7 +6,8 @@ import numpy as np
 
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import on_compile
-from receiver.detection.tracked import StreamState, TrackedDetector
+from receiver.detection.tracked import StreamState
+from receiver.detector import StreamDetector
 
 
 def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
@@ -18,8 +19,9 @@ def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
         edge_snr_db=0,
         detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
         radio={"fractional_delay": cell.radio.is_continuous},
+        packet=cell.packet and {"bytes": 1},
     )
-    detector, rng = TrackedDetector(small), np.random.default_rng(0)
+    detector, rng = StreamDetector(small), np.random.default_rng(0)
     with on_compile(on_compiling):
         for amplitude, active in (1, 14), (1e3, 1):
             block = rng.normal(size=(small.block_length, 2 * small.antennas)).view(complex)

@@ -88,7 +88,9 @@ def track(
     _refuse_required_extensions(whole.extensions)
     rate = hints.rate(whole.sample_rate, cell, "its")
     if whole.cell not in (None, cell.fingerprint) and not hints.is_of_any_cell:
-        raise UserError("it was recorded with other preambles, or another block period, than the cell file's")
+        raise UserError(
+            "it was recorded with other preambles, or another block period or [packet] table, than the cell file's"
+        )
     data, captures = dataset(whole.dataset), _captures(parsed.captures, whole.offset)
     if whole.trailing_bytes + captures[0].header_bytes > (data.size or 0):
         raise UserError(f"core:header_bytes and core:trailing_bytes are more than the data's {data.size} bytes")

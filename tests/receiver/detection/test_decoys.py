@@ -10,7 +10,8 @@ from emulator.air.scene import Scene
 from receiver import Cell, Detector
 from receiver.cell import template
 from receiver.detection import delayed_preambles
-from receiver.detection.tracked import StreamState, TrackedDetector
+from receiver.detection.tracked import StreamState
+from receiver.detector import StreamDetector
 from receiver.framing import Arrival, Block
 from receiver.service.health.watch import Watch
 from receiver.service.learning.tracking import LAG, Tracker
@@ -125,7 +126,7 @@ def test_a_transmitter_on_a_decoy_is_named_and_deafens_nobody(blocks, margin):
 def test_the_threshold_is_not_steered_down_where_the_edge_is_heard(paper_cell):
     """Of 49,800 silent trials, the ceiling would allow 50 to pass."""
     scene = Scene(paper_cell.replace(antennas=5, preambles={"devices": 500, "length": 128}), 2, 1)
-    detector, false_alarms = TrackedDetector(scene.cell), 0
+    detector, false_alarms = StreamDetector(scene.cell), 0
     for block, truth in map(scene.draw, range(100)):
         found = detector.track(block, StreamState(shift=-0.5), "never").found
         assert np.isin(truth.devices, found.devices).all()
@@ -134,7 +135,7 @@ def test_the_threshold_is_not_steered_down_where_the_edge_is_heard(paper_cell):
 
 
 def test_the_noise_is_tracked_in_a_continuous_search(sdr_cell):
-    scene, detector = Scene(sdr_cell, 20, 1), TrackedDetector(sdr_cell)
+    scene, detector = Scene(sdr_cell, 20, 1), StreamDetector(sdr_cell)
     said = detector.track(scene.draw(0)[0], StreamState(), "never").state
     assert said.noise_power == pytest.approx(scene.noise_power, rel=0.15)
     assert detector.track(scene.draw(1)[0], said, "never").found.noise_power == said.noise_power

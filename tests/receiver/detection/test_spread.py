@@ -7,7 +7,8 @@ from emulator.air.interference import Interferer
 from emulator.air.propagation import Propagation
 from emulator.air.scene import Scene
 from receiver.cell import template
-from receiver.detection.tracked import StreamState, TrackedDetector
+from receiver.detection.tracked import StreamState
+from receiver.detector import StreamDetector
 from tests.scores import holds, score
 
 CELL = template.parse(template.cell_text(preset="sdr")).replace(radio={"sample_rate": 720e3})
@@ -49,10 +50,8 @@ def test_the_symptom_shows_until_the_key_is_set(key, active):
     value, propagation, kind = AIRS[key]
     blocks = [Scene(CELL, active, 41, False, propagation).draw(n)[0] for n in range(5)]
     for radio, expected in ({}, {kind}), ({key: value}, set()):
-        detector = TrackedDetector(CELL.replace(radio=radio))
-        kinds = [
-            {each.kind for each in detector.track(block, StreamState(), "always").symptoms} for block in blocks
-        ]
+        detector = StreamDetector(CELL.replace(radio=radio))
+        kinds = [{each.kind for each in detector.track(block, StreamState(), "always")[2]} for block in blocks]
         assert kinds.count(expected) >= 4
 
 

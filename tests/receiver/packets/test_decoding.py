@@ -122,7 +122,8 @@ def test_the_packet_finds_devices_that_the_preamble_misses():
 @pytest.mark.parametrize("name", LIMITS)
 def test_few_packets_are_lost(name):
     """Of at least 1,200 packets in each row."""
-    loss, wrong = packet_loss(one_shot(scenes(1)[name], 40))
+    scene = scenes(1)[name]
+    loss, wrong = packet_loss(one_shot(scene, -(-1200 // scene.active)))
     assert (loss.value <= LIMITS[name], wrong) == (True, 0)
 
 

@@ -20,6 +20,7 @@ _CYCLES_SPACING = 0.5  # cycles a preamble
 # A device a little outside its range is still fitted, or it would spread over false alarms.
 _SPARE_DELAY = 0.5
 _SPARE_CYCLES = 0.1
+_LEAST_SURPLUS = 0.1  # Of a ratio over 1. An atom with less has no peak whose curvature could scale a step.
 
 
 class Continuum(Dictionary):
@@ -32,6 +33,7 @@ class Continuum(Dictionary):
         self._low, self._high = np.array([0, -most]) - spare, np.array([cell.max_delay, most]) + spare
         self.spacing = np.array([_DELAY_SPACING * is_fractional, _CYCLES_SPACING / length * (most > 0)])
         # An atom's phases are spread evenly over a cycle: along frequency by time, and along delay by frequency.
+        self._stride = self.spacing / 2  # the longest step
         self.rates = np.array([1, length]) * math.pi / math.sqrt(3) * (self.spacing > 0)
         spans = tuple(((self._high - self._low) * self.rates).tolist())
         self.extent = Extent(1 if is_fractional else cell.max_delay + 1, spans)
@@ -52,11 +54,8 @@ class Continuum(Dictionary):
         residual = covariance.residual
         # All move at once, so each goes only as far as leaves room for the others' moves.
         damping = 1 + len(held) * np.count_nonzero(self.spacing) / (2 * residual.antennas * residual.free_rows)
-        low, high = (
-            np.maximum(self._low - places, -self.spacing / 2),
-            np.minimum(self._high - places, self.spacing / 2),
-        )
-        change = np.minimum(np.maximum(step.change / damping, low), high)
+        change = np.minimum(np.maximum(step.change / damping, self._low - places), self._high - places)
+        change = np.minimum(np.maximum(change, -self._stride), self._stride)
         return Step(change, step.gain * (change != 0))
 
 
@@ -81,28 +80,22 @@ class ContinuousDelays(Continuum):
 def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers, is_joint: bool = False) -> Step:
     """Fisher scoring on each atom's ratio. `shaped` is (3, devices, rows): the atoms a, and their derivatives d.
 
-    With the cavity's mean μ and v = aᴴW, the slope is Re[dᴴ(W - Σ⁻¹a·v/q)μᴴ]. The curvature is γ·dᴴΣ⁻¹d, for the
-    part of d that is orthogonal to a. There, and for the atoms after those `held` in Σ, Σ⁻¹ is replaced by its mean
-    eigenvalue. A joint step allows for a chirp, in which a delay looks much like a frequency offset.
+    With the cavity's mean μ, the slope is Re(dᴴWμᴴ) and the curvature is γ·dᴴΣ⁻¹d, both for the part of d that is
+    orthogonal to a, and with Σ⁻¹ replaced by its mean eigenvalue. The first atoms are those `held` in Σ. A joint
+    step allows for a chirp, in which a delay looks much like a frequency offset.
     """
     residual, count = covariance.residual, len(held)
-    outside = shaped[0, count:]
-    q = np.append(covariance.coupling.real[held, held], residual.mean_inverse * _energies(outside))[:, None].clip(
-        1e-30
-    )
-    response = np.concatenate([covariance.response[held], outside.conj() @ residual.w])
-    means = response / q.astype(response.real.dtype)
-    means[:count], cavity = covariance.channel[held], 1 / q
-    cavity[:count, 0] = covariance.cavity[held]
-    along = (response * means.conj()).sum(axis=1, keepdims=True).real / q
-    pull = (means.conj() @ residual.w.T).astype(np.complex64, copy=False)
-    pull[:count] -= covariance.solved(held, along[:count])
-    pull[count:] -= outside * (residual.mean_inverse * along[count:])
-    change, gain = steps(shaped, pull, is_joint)
-    ratio = np.maximum(_energies(means)[:, None] / cavity, 1.1)
-    curvature = np.maximum((ratio - 1) * cavity * residual.mean_inverse, 1e-30)
-    return Step(change / curvature, gain / curvature * (1 - 1 / ratio))
+    means, cavity = np.empty((shaped.shape[1], residual.w.shape[1]), residual.w.dtype), np.empty(shaped.shape[1])
+    means[:count], cavity[:count] = covariance.channel[held], covariance.cavity[held]
+    if len(outside := shaped[0, count:]):
+        cavity[count:] = 1 / (residual.mean_inverse * _energies(outside))
+        means[count:] = (outside.conj() @ residual.w) * cavity[count:, None].astype(means.real.dtype)
+    surplus = np.maximum(_energies(means) / cavity - 1, _LEAST_SURPLUS)
+    change, gain = steps(shaped, (means.conj() @ residual.w.T).astype(np.complex64, copy=False), is_joint)
+    curvature = np.maximum(surplus * cavity * residual.mean_inverse, 1e-30)
+    return Step(change / curvature[:, None], gain * (surplus / ((1 + surplus) * curvature))[:, None])
 
 
 def _energies(rows: Matrix) -> Reals:
-    return np.asarray((rows.real**2 + rows.imag**2).sum(axis=1), float)
+    parts = rows.view(rows.real.dtype)
+    return np.asarray(np.einsum("km,km->k", parts, parts), float)

@@ -32,7 +32,7 @@ class WholeDelays(Dictionary):
         return np.asarray(places.round().clip(0, self.points[-1]))
 
     def refine(self, devices: Integers, places: Reals, covariance: Covariance, held: Integers) -> Step:
-        return Step(np.zeros_like(places), np.zeros_like(places))
+        return Step(still := np.zeros(places.shape), still)
 
 
 def delayed_preambles(cell: Cell) -> Matrix:

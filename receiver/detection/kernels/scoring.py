@@ -13,13 +13,13 @@ from receiver.detection.kernels.jit import inline, kernel
 def steps(shaped: Matrix, pull: Matrix, is_joint: bool) -> Reals:
     """(2, devices, axes): the step that the slopes Re(dᴴ·pull) ask for, and each axis's own gain.
 
-    `shaped` is (3, devices, rows): the atoms a, and their derivatives d along each axis. The curvature is the Gram
-    of the derivatives' parts across the atom, or unless `is_joint` its diagonal.
+    `shaped` is (3, devices, rows): the atoms a, and their derivatives d along each axis. Only the derivatives' parts
+    across the atom count. The curvature is their Gram, or unless `is_joint` its diagonal.
     """
     out = np.empty((2, len(pull), 2))
     for n in range(len(pull)):
         own = first = second = shared = first_slope = second_slope = np.float32(0)
-        first_along = second_along = np.complex64(0)
+        first_along = second_along = pull_along = np.complex64(0)
         for r in range(pull.shape[1]):
             a, d, e = shaped[0, n, r], shaped[1, n, r], shaped[2, n, r]
             own, first, second, shared = (
@@ -30,6 +30,9 @@ def steps(shaped: Matrix, pull: Matrix, is_joint: bool) -> Reals:
             )
             first_slope, second_slope = first_slope + _dot(d, pull[n, r]), second_slope + _dot(e, pull[n, r])
             first_along, second_along = first_along + a.conjugate() * d, second_along + a.conjugate() * e
+            pull_along += a.conjugate() * pull[n, r]
+        first_slope -= _dot(first_along, pull_along) / own
+        second_slope -= _dot(second_along, pull_along) / own
         first_root = math.sqrt(max(first - _dot(first_along, first_along) / own, 1e-30))
         second_root = math.sqrt(max(second - _dot(second_along, second_along) / own, 1e-30))
         coupling = (shared - _dot(first_along, second_along) / own) / (first_root * second_root)

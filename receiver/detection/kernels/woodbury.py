@@ -32,6 +32,7 @@ from receiver.detection.kernels.algebra import (
 )
 from receiver.detection.kernels.belief import Belief, Posterior, posterior
 from receiver.detection.kernels.jit import allocating, inline, kernel, step
+from receiver.detection.kernels.lanes import add_parts, load, store, width, zero
 from receiver.detection.kernels.likelihood import best_step, gain, growth, slack
 
 FIXED = -1  # The owner of an atom that is no device's, and keeps its power.
@@ -41,7 +42,7 @@ _PANEL = 8  # rows
 _FAINT = 0.015  # An atom whose posterior mean is under this share of its cavity's mean gets no site.
 _WIDEST = 0.15  # A site is at most about 1/this as wide as the posterior's mean alone would make it.
 _SURE = 15.0  # The log-odds from which a device is plainly active.
-_LEAST_MOVE = 0.01  # An update that would move the objective by less is left out.
+_LEAST_MOVE = 0.025  # An update that would move the objective by less is left out.
 
 
 class Panel(NamedTuple):
@@ -112,7 +113,8 @@ def sweep(
     for i in range(count):
         cavity[i] = _own_cavity(sites, i, x[i, i].real, v, i, belief.taken * (owners[i] >= 0), panel.cavities, 0)
         ratio[i] = energy(panel.cavities, 0, 0) / cavity[i]
-        copy(panel.cavities[:1], seen[i : i + 1])
+        for m in range(rank):
+            seen[i, m] = panel.cavities[0, m]
     w, traces = _residual(atoms, factor, sites, x)
     return ratio, cavity, seen, x[:, :count], v, w, moved, traces
 
@@ -284,14 +286,17 @@ def _residual(atoms: Matrix, factor: Matrix, sites: Sites, x: Matrix) -> tuple[M
     """With Γ the variances, Σ⁻¹ = I - A(Γ - ΓQΓ)Aᴴ and so W = F - A(m + ΓV)."""
     (count, rows), rank, variance = atoms.shape, factor.shape[1], sites.variance
     v, channels, applied = x[:, padded(count) :], matrix(count, rank, x), matrix(count, rank, x)
+    weights, scaled = matrix(1, count, x), matrix(1, count, x)
     for i in range(count):
         set_row(channels, i, variance[i], v, i)
+        weights[0, i] = complex(variance[i], variance[i])
     product(x[:, :count], channels, applied, False)
     trace, squares, through = float(rows), float(rows), 0.0
     for i in range(count):
-        taken, pairs = variance[i] * x[i, i].real, 0.0
-        for j in range(count if variance[i] else 0):
-            pairs += variance[j] * (float(x[i, j].real) ** 2 + float(x[i, j].imag) ** 2)
+        taken = variance[i] * x[i, i].real
+        for j in range(0, count if variance[i] else 0, width(x)):  # row i of QΓ, whose overlap with that of Q is wanted
+            store(scaled, 0, j, add_parts(zero(x), load(x, i, j), load(weights, 0, j)))
+        pairs = overlap(scaled, x[i:], 0) if variance[i] else 0.0
         trace, squares = trace - taken, squares - 2 * taken + variance[i] * pairs
         through += overlap(channels, applied, i) - overlap(channels, v, i)
         add_row(channels, i, 1.0, sites.mean, i)

@@ -25,7 +25,7 @@ from receiver.detection.model.residual import Residual
 
 _MOST_ROUNDS = 20  # Only an overloaded block needs so many, and more would not resolve it.
 _TOLERANCE = 20.0  # A round that moves the log-likelihood by less is the last, since the next moves it far less.
-_LEAST_TOLERANCE = 2.0  # The same for each antenna: with many, no decision hangs on the last digits.
+_LEAST_TOLERANCE = 3.0  # The same for each antenna: with many, no decision hangs on the last digits.
 _FORECAST = 1.5  # By so much the forecast of a round's move overstates it, as each device counts on it alone.
 _STEADY = 0.05  # The noise has settled when its log moves by less than this and its own standard error.
 _LEAST_CHANCE = 0.02  # A device that is less likely to be active is left to pass for noise.
@@ -116,7 +116,7 @@ class Search:
         return devices, means
 
     def _refine(self, devices: Integers, belief: Belief) -> Step:
-        dictionary, told, places = self._dictionary, self._task.told, self._roster["place"][devices]
+        dictionary, told, places = self._dictionary, self._task.told, self._roster["place"].take(devices, axis=0)
         step = dictionary.refine(devices, places, self._covariance, self._held_atoms)
         if not (len(told.favour) and dictionary.rates.any()):
             return step

@@ -13,7 +13,8 @@ from receiver.detection.methods.task import Task
 from receiver.detection.model.residual import Residual
 
 # The levels lie 3 dB apart, in units of the edge device's power. The highest stands for all above it too.
-_LEVELS = 2.0 ** np.arange(-8, 4)
+_MOST_UNDER = 8
+_LEVELS = 2.0 ** np.arange(-_MOST_UNDER, 4)
 # Where the block's own estimates start: the share of active devices at each level, and the load.
 _SHARES = np.array([0.01] * 7 + [0.1, 0.35, 0.2, 0.1, 0.25])
 _LOAD = 0.2
@@ -42,15 +43,16 @@ def screen(
 def weigh(task: Task, roster: Records, null: Residual, noise: float, taken: float = 0.0) -> Belief:
     """Give each device of the roster its evidence, for a Σ with this noise in it."""
     dictionary, antennas = task.dictionary, null.antennas / (1 + null.excess)
-    unit = task.representable(task.noise_power or noise) / noise
+    unit = min((task.noise_power or noise) / noise, 1.0)
     faintest = _FAINTEST * null.mean / (null.mean_inverse * dictionary.mean_energy * math.sqrt(antennas))
-    levels = _LEVELS * max(unit * 10 ** (task.cell.edge_snr_db / 10), faintest)
-    first = min(int(levels.searchsorted(faintest)), len(levels) - 5)  # the level under the edge's always counts
+    edge = max(unit * 10 ** (task.cell.edge_snr_db / 10), faintest)
+    under = min(max(math.floor(math.log2(edge / faintest)), 1), _MOST_UNDER)  # the levels under the edge's that count
+    levels, shares = _LEVELS[_MOST_UNDER - under :], _SHARES[_MOST_UNDER - under :]
     belief = Belief(
         told=task.told.records,
         directions=task.told.directions,
-        levels=levels[first:],
-        chances=_SHARES[first:] / _SHARES[first:].sum(),
+        levels=edge * levels,
+        chances=shares / shares.sum(),
         load=_LOAD,
         trust=1 - DISTRUST,
         antennas=antennas,

@@ -78,15 +78,6 @@ class Covariance(NamedTuple):
         """q = aᴴΣ⁻¹a of each of these atoms."""
         return np.asarray((atoms.conj().T * self.solve(atoms.T)).real.sum(axis=0), float)
 
-    def solved(self, terms: Integers, scales: Reals) -> Matrix:
-        """Σ⁻¹a of these terms' atoms, each times its row of `scales`, as (terms, rows). Σ⁻¹A = A(I - ΓQ)."""
-        mixing = self.coupling.T[terms] * -self.power.astype(self.coupling.real.dtype)
-        mixing[np.arange(len(terms)), terms] += 1
-        mixing *= scales
-        return np.asarray(mixing @ self.atoms)
-
     def inverse(self) -> Matrix:
-        """Σ⁻¹, (rows, rows), from Σ⁻¹ = I - AΓ(Σ⁻¹A)ᴴ."""
-        (terms,) = self.power.nonzero()
-        taken = self.atoms[terms].T @ self.solved(terms, self.power[terms, None]).conj()
-        return np.asarray(np.eye(len(taken), dtype=taken.dtype) - taken)
+        """Σ⁻¹, (rows, rows)."""
+        return self.solve(np.eye(self.atoms.shape[1], dtype=self.coupling.dtype))

@@ -93,7 +93,7 @@ def test_the_scoring_step_matches_its_plain_twin(is_joint):
     change, gain = steps(shaped.astype(np.complex64), pull.astype(np.complex64), is_joint)
     for n, (atom, *derivatives) in enumerate(shaped.swapaxes(0, 1)):
         across = derivatives - np.outer(derivatives @ atom.conj(), atom) / np.vdot(atom, atom)
-        gram, slope = (across.conj() @ across.T).real, (np.conj(derivatives) @ pull[n]).real
+        gram, slope = (across.conj() @ across.T).real, (across.conj() @ pull[n]).real
         assert np.allclose(
             change[n], np.linalg.solve(gram if is_joint else np.diag(gram.diagonal()), slope), rtol=1e-3
         )

@@ -21,9 +21,8 @@ def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: boo
         delays = delays.astype(np.int64)
     power, ratio = fit.power + fit.others.spread_power, np.maximum(fit.ratio[devices], 1)
     channels = None
-    if (
-        task.observation.block is not None
-    ):  # an atom's phase is 0 in the middle of the block, and a channel's at its start
+    if task.observation.block is not None:
+        # An atom's phase is 0 in the middle of the block, and a channel's is that at its start.
         turns = np.exp(-1j * np.pi * frequencies[devices, None] * cell.block_length)
         channels = task.observation.to_cell(fit.channels[devices]) * turns
     return Detections(

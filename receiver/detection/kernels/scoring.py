@@ -13,8 +13,8 @@ from receiver.detection.kernels.jit import inline, kernel
 def steps(shaped: Matrix, pull: Matrix, is_joint: bool) -> Reals:
     """(2, devices, axes): the step that the slopes Re(dᴴ·pull) ask for, and each axis's own gain.
 
-    `shaped` is (3, devices, rows): the atoms a, and their derivatives d along each axis. Only the derivatives' parts
-    across the atom count. The curvature is their Gram, or unless `is_joint` its diagonal.
+    `shaped` is (3, devices, rows): the atoms a, and their derivatives d along each axis. Only the derivatives'
+    parts across the atom count. The curvature is their Gram, or unless `is_joint` its diagonal.
     """
     out = np.empty((2, len(pull), 2))
     for n in range(len(pull)):

@@ -8,8 +8,10 @@ from receiver.arrays import Reals
 from receiver.detection.kernels.belief import Belief, Records, as_told, log_ratio, rest, share
 from receiver.detection.kernels.jit import inline, kernel, step
 
-_STEPS = 8  # Of expectation-maximisation. The estimates only shape a prior, so they need not converge.
+_STEPS = 8  # The most steps of expectation-maximisation, whose estimates only shape a prior.
+_CONVERGED = 0.1  # A step that moves the estimates by less is the last.
 _GUESSED = 3.0  # The devices that the first guess counts for, beside the block's own.
+_UNDERFLOW = 20.0  # A term whose log lies this far under the likeliest power's is left out.
 _NEGLIGIBLE = 7.0  # A level whose log-likelihood lies this far under a lower level's ends the sum over levels.
 
 
@@ -41,12 +43,16 @@ def survey(roster: Records, mean: float, belief: Belief) -> tuple[float, float]:
             trusted, told = trusted + scale * own * anywhere[n, count], told + (own > 0) * scale * likelihood
             for k in range(count):
                 counts[k] += scale * (1 - own) * anywhere[n, k]
+        before = load
         load, trust = (active + 0.5) / (untold + 2), min(trusted / told, belief.trust)
         for k in range(count):
             counts[k] = counts[k] * belief.chances[k] + _GUESSED * guess[k]
             total += counts[k]
+        moved = abs(load / before - 1)
         for k in range(count):
-            belief.chances[k] = counts[k] / total
+            moved, belief.chances[k] = moved + abs(counts[k] / total - belief.chances[k]), counts[k] / total
+        if moved < _CONVERGED:
+            break
     for n in range(devices):
         own, chance = trust * _has_level(belief, n), belief.told[n].activity
         chance, likelihood = load if math.isnan(chance) else chance, _mixed(belief, own, anywhere, n)
@@ -74,8 +80,10 @@ def _likelihoods(roster: Records, n: int, mean: float, belief: Belief, here: Rea
         value, lower = log_ratio(antennas, ratio, left) - top, antennas * (1 - left) * (ratio - usual)
         if value < highest - _NEGLIGIBLE:
             break
-        highest, here[k] = max(highest, value), chance * math.exp(value)
-        anywhere[k] = here[k] + ((1 - chance) * math.exp(value - lower) if lower < 3 * _NEGLIGIBLE else 0)
+        highest = max(highest, value)
+        if value > -_UNDERFLOW or k == 0:
+            here[k] = chance * math.exp(value)
+            anywhere[k] = here[k] + ((1 - chance) * math.exp(value - lower) if lower < _UNDERFLOW else 0)
     return top
 
 

@@ -38,7 +38,7 @@ from receiver.detection.kernels.likelihood import best_step, gain, growth, slack
 FIXED = -1  # The owner of an atom that is no device's, and keeps its power.
 FITTED = -2  # The owner of one that is no device's, and takes the power that is likeliest.
 
-_PANEL = 8  # rows
+_PANEL = 12  # rows
 _FAINT = 0.015  # An atom whose posterior mean is under this share of its cavity's mean gets no site.
 _WIDEST = 0.15  # A site is at most about 1/this as wide as the posterior's mean alone would make it.
 _SURE = 15.0  # The log-odds from which a device is plainly active.
@@ -294,7 +294,9 @@ def _residual(atoms: Matrix, factor: Matrix, sites: Sites, x: Matrix) -> tuple[M
     trace, squares, through = float(rows), float(rows), 0.0
     for i in range(count):
         taken = variance[i] * x[i, i].real
-        for j in range(0, count if variance[i] else 0, width(x)):  # row i of QΓ, whose overlap with that of Q is wanted
+        for j in range(
+            0, count if variance[i] else 0, width(x)
+        ):  # row i of QΓ, whose overlap with that of Q is wanted
             store(scaled, 0, j, add_parts(zero(x), load(x, i, j), load(weights, 0, j)))
         pairs = overlap(scaled, x[i:], 0) if variance[i] else 0.0
         trace, squares = trace - taken, squares - 2 * taken + variance[i] * pairs

@@ -99,8 +99,8 @@ class Fit(NamedTuple):
         names = "place", "ratio", "cavity", "alignment", "evidence", "probability"
         places, ratio, cavity, alignment, evidence, probability = (roster[name].copy() for name in names)
         # The screen's cavities are only a mean over all the block's rows, of which the atoms do not fill the ends.
-        tried = roster["cavity"][roster["is_tried"] > 0]
-        usual = float(tried.sum() + roster["cavity"].mean()) / (len(tried) + 1)
+        tried = cavity[roster["is_tried"] > 0]
+        usual = float(tried.sum() + cavity.sum() / len(cavity)) / (len(tried) + 1)
         return cls(
             power,
             places,

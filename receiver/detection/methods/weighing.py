@@ -46,7 +46,9 @@ def weigh(task: Task, roster: Records, null: Residual, noise: float, taken: floa
     unit = min((task.noise_power or noise) / noise, 1.0)
     faintest = _FAINTEST * null.mean / (null.mean_inverse * dictionary.mean_energy * math.sqrt(antennas))
     edge = max(unit * 10 ** (task.cell.edge_snr_db / 10), faintest)
-    under = min(max(math.floor(math.log2(edge / faintest)), 1), _MOST_UNDER)  # the levels under the edge's that count
+    under = min(
+        max(math.floor(math.log2(edge / faintest)), 1), _MOST_UNDER
+    )  # the levels under the edge's that count
     levels, shares = _LEVELS[_MOST_UNDER - under :], _SHARES[_MOST_UNDER - under :]
     belief = Belief(
         told=task.told.records,

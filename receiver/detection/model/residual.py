@@ -42,7 +42,7 @@ class Residual(NamedTuple):
 
         With C = WWᴴ, r has the mean μ = tr C/tr Σ⁻¹, and r/μ the variance ‖C - μΣ⁻¹‖²/(tr C)².
         """
-        if not all(abs(each) < 1e100 for each in (trace, squares, through)):
+        if not abs(trace) + abs(squares) + abs(through) < 1e100:
             raise FloatingPointError
         gram, trace = (w.conj().T @ w).astype(complex), max(trace, 1e-12)
         squares = min(max(squares, trace**2 / len(w)), trace**2)  # its bounds, which rounding can cross

@@ -25,6 +25,7 @@ _SDR: dict[str, Any] = {
 
 _cell = functools.partial(Option, rich_help_panel="The cell and its load")
 _channel = functools.partial(Option, rich_help_panel="Levels and channels")
+_deployed = functools.partial(Option, rich_help_panel="A deployment")
 _interference = functools.partial(Option, rich_help_panel="Interference")
 _radio = functools.partial(Option, rich_help_panel="The radio's faults")
 
@@ -67,6 +68,27 @@ class SceneOptions:
     phase_noise_hz: Annotated[
         float | None, _channel(min=0, max=1e9, help="The linewidth of each device's oscillator.")
     ] = None
+    deployment: Annotated[
+        bool,
+        _deployed(
+            "--deployment", help="Devices keep their place, crystal and line of sight. Those below imply it."
+        ),
+    ] = False
+    rate_spread: Annotated[
+        float | None, _deployed(min=1, max=1e6, help="The busiest device's rate over the quietest's.")
+    ] = None
+    drift_hz: Annotated[
+        float | None, _deployed(min=0, help="Each crystal swings by this, in 1,000 to 4,000 blocks.")
+    ] = None
+    moving: Annotated[float | None, _deployed(min=0, max=1, help="The share of the devices that move.")] = None
+    arriving: Annotated[float | None, _deployed(min=0, max=1, help="The share that are silent at first.")] = None
+    dying: Annotated[float | None, _deployed(min=0, max=1, help="The share that fall silent.")] = None
+    change_at: Annotated[
+        int | None, _deployed(min=0, max=2**48, help="The block in which they do.  [default: 300]")
+    ] = None
+    change_over: Annotated[
+        int | None, _deployed(min=1, max=2**48, help="Spread that over so many blocks.  [default: 1]")
+    ] = None
     interferer: Annotated[
         list[str] | None,
         _interference(
@@ -100,6 +122,7 @@ class SceneOptions:
         return round(2 * usual_load(cell) / 3) if self.preset in _REAL_RADIOS else usual_load(cell)
 
     def scene(self, active: int | None, antennas: int | None = None) -> "Scene":
+        from emulator.air.deployment import Deployment
         from emulator.air.frontend import Frontend
         from emulator.air.interference import Interferer
         from emulator.air.propagation import Channels, Propagation
@@ -118,9 +141,9 @@ class SceneOptions:
             given["channels"] = Channels.load(self.channels)
         if self.profile:
             given["profile"] = self.profile.upper()
-        propagation, frontend = (
+        propagation, frontend, deployment = (
             {each.name: given[each.name] for each in fields(kind) if each.name in given}
-            for kind in (Propagation, Frontend)
+            for kind in (Propagation, Frontend, Deployment)
         )
         return Scene(
             cell,
@@ -133,6 +156,7 @@ class SceneOptions:
                 Interferer.parse(each, cell) for each in given.get("interferer", ()) if each != "none"
             ),
             air=air,
+            deployment=Deployment(**deployment) if self.deployment or deployment else None,
         )
 
     def as_arguments(self) -> list[str]:

@@ -19,6 +19,7 @@ app = terminal.new_app("Detect active devices and their delays at a base station
 subcommand = app.command(cls=terminal.Command)
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
+State = Annotated[Path | None, Option(metavar="FILE", help="Keep what detector.memory learns here, across runs.")]
 Capture = Annotated[
     list[str],
     Argument(help="SigMF, WAV, raw IQ, .mat and more: one file, one for each antenna, or - for stdin."),
@@ -154,6 +155,7 @@ def run(
     ] = None,
     max_silence: Annotated[float, _seconds("Fail /health after this long without samples.")] = 3.0,
     record: Annotated[Path | None, Option(metavar="NAME", help="Save the samples as SigMF.")] = None,
+    state: State = None,
     workers: Annotated[
         int | None, Option(min=1, help="Blocks to detect at once.  [default: 1 live; for a file or a cluster, all]")
     ] = None,
@@ -198,6 +200,7 @@ def run(
         log=log,
         rotation=Rotation(round(1e6 * log_max_mb), log_keep or 10) if log_max_mb else None,
         record=record,
+        state=state,
         follow=follow,
         max_wait_s=max_wait,
         http=http,
@@ -219,6 +222,7 @@ def detect(
         int | None, Option(min=0, help="Annotate a copy of this antenna alone, as inspectrum needs.")
     ] = None,
     workers: Annotated[int | None, Option(min=1, help="Blocks to detect at once.  [default: one a core]")] = None,
+    state: State = None,
     datatype: Format = None,
     antenna_axis: AntennaAxis = None,
     variable: Variable = None,
@@ -235,7 +239,9 @@ def detect(
     if annotate_antenna is not None and not annotate:
         raise UserError("--annotate-antenna needs a name to write to: add --annotate OUT")
     hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
-    options = Options(hints, workers, annotate=annotate, annotate_antenna=annotate_antenna, stopped_status=130)
+    options = Options(
+        hints, workers, state=state, annotate=annotate, annotate_antenna=annotate_antenna, stopped_status=130
+    )
     run(described, capture, options, stop)
     if stop.is_set():
         terminal.fail("covrx", "interrupted before the recording's end", 130)

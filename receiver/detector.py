@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from receiver.detection.methods.own import OwnMethod
 from receiver.detection.prior import Prior
 from receiver.detection.tracked import Scrutiny, StreamState, TrackedDetector
 from receiver.errors import UserError
+from receiver.memory import Sightings
 from receiver.packets.decoder import PacketDecoder
 
 
@@ -82,13 +84,21 @@ class Detector:
         return self._packets.decode(block, solved, again)
 
 
+class Heard(NamedTuple):
+    """One block of a stream."""
+
+    found: Detections
+    state: StreamState  # what it shows of the stream
+    symptoms: set[Symptom] | None  # None where it was not examined
+    sightings: Sightings | None  # None where there is no memory to learn from it
+
+
 class StreamDetector(Detector):
     """The service's, which is told what earlier blocks have shown."""
 
-    def track(
-        self, block: Matrix, expected: StreamState, scrutiny: Scrutiny
-    ) -> tuple[Detections, StreamState, set[Symptom] | None]:
-        """Also what this block shows of the stream, and its symptoms if it was examined."""
+    def track(self, block: Matrix, expected: StreamState, scrutiny: Scrutiny) -> Heard:
         whole, preambles = self._split(block)
         solved, state, symptoms = self._preambles.track(preambles, expected, scrutiny)
-        return self._with_packets(whole, solved, None), state, symptoms
+        found = self._with_packets(whole, solved, expected.prior)
+        teaches = self.cell.detector.memory and not found.numerical_failure
+        return Heard(found, state, symptoms, Sightings.of(self.cell, solved, found) if teaches else None)

@@ -41,7 +41,7 @@ def run(scenes, false_alarm, blocks, settling):
     stream = [scene for scene in scenes[:-1] for _ in range(settling)] + [scenes[-1]] * (settling + blocks)
     for turn, scene in enumerate(stream):
         block, truth = scene.draw(turn)
-        found, state, _ = detector.track(block, tracker.expected(turn, "air") or StreamState(), "never")
+        found, state, *_ = detector.track(block, tracker.expected(turn, "air") or StreamState(), "never")
         tracker.add(turn, "air", state)
         if turn >= len(stream) - blocks:
             unmoved = np.flatnonzero(found.margins + state.shift >= 0)

@@ -54,16 +54,16 @@ class Multipath:
     @property
     def spread_s(self) -> float:
         """The RMS delay spread."""
-        return math.sqrt(self.delays_s**2 @ self._scattered_powers + self.delays_s[0] ** 2 * self._direct_power)
+        return math.sqrt(self.delays_s**2 @ self._scattered_powers + self.delays_s[0] ** 2 * self.direct_power)
 
     @property
-    def _direct_power(self) -> float:
+    def direct_power(self) -> float:
         return 0.0 if self.rician_db is None else 1 / (1 + math.pow(10, -self.rician_db / 10))
 
     @property
     def _scattered_powers(self) -> NDArray[np.float64]:
         powers = 10 ** (np.array(PROFILES[self.profile][1] if self.profile else [0]) / 10)
-        return np.asarray(powers / powers.sum() * (1 - self._direct_power))
+        return np.asarray(powers / powers.sum() * (1 - self.direct_power))
 
     def apply(
         self,
@@ -72,11 +72,12 @@ class Multipath:
         antennas: int,
         rng: np.random.Generator,
         scatter: Scatter = gaussian,
+        direct: Samples | None = None,
     ) -> Samples:
         """The sum, (samples, antennas), of the columns of `sent`, each through a newly drawn channel of its own.
 
         `sent` must be sampled fast enough not to alias. The taps shift it cyclically, so it needs room at each end
-        for `delays_s`, unless it is periodic.
+        for `delays_s`, unless it is periodic. `direct` has the senders' lines of sight, where those last.
         """
         (count, senders), doppler = sent.shape, self.doppler_hz / sample_rate
         # Equal Gaussian rays from evenly spaced angles are the Gauss-Chebyshev rule for Jakes's spectrum.
@@ -90,9 +91,10 @@ class Multipath:
             by_ray += (spectra * (turn * math.sqrt(power / rays))) @ gains
         by_ray = fft.ifft(by_ray, axis=0).reshape(count, rays, antennas)
         heard: Samples = np.einsum("rt,trm->tm", tones(shifts, 0, count), by_ray)
-        if self._direct_power:
+        if self.direct_power:
             shifted = tones(doppler * np.cos(np.pi * rng.random(senders)), 0, count).T
-            gains = math.sqrt(self._direct_power) * np.exp(2j * np.pi * rng.random((senders, antennas)))
+            direct = np.exp(2j * np.pi * rng.random((senders, antennas))) if direct is None else direct
+            gains = math.sqrt(self.direct_power) * direct
             heard += (fft.ifft(spectra * turns[0], axis=0) * shifted) @ gains
         return heard
 

@@ -67,7 +67,11 @@ class Propagation:
         """Whether one row of `fading` is all that happens to a device's waveform."""
         return self.multipath == Multipath() and not self.phase_noise_hz
 
-    def check(self, cell: Cell) -> None:
+    @property
+    def is_flat_and_still(self) -> bool:
+        return not (self.profile or self.doppler_hz or self.phase_noise_hz)
+
+    def check(self, cell: Cell, is_deployed: bool = False) -> None:
         symbol_rate = cell.radio.symbol_rate
         if (self.multipath.profile or self.doppler_hz or self.phase_noise_hz) and not cell.sample_rate:
             raise UserError("--profile, --doppler-hz and --phase-noise-hz need radio.sample_rate in the cell file")
@@ -81,7 +85,7 @@ class Propagation:
             return
         if self.correlation:
             raise UserError("measured channels have their own correlation: leave out --correlation")
-        if self.multipath != Multipath():
+        if self.profile or self.doppler_hz or (self.rician_db is not None and not is_deployed):
             raise UserError(
                 "measured channels are flat and still: leave out --profile, --doppler-hz and --rician-db"
             )
@@ -115,10 +119,23 @@ class Propagation:
             rows[:, m] = self.correlation * rows[:, m - 1] + (1 - self.correlation**2) ** 0.5 * rows[:, m]
         return rows
 
+    def around(self, direct: Samples, rng: np.random.Generator) -> Samples:
+        """The fading about these lines of sight. A measured channel is all steady, but for `rician_db`."""
+        share = 1.0 if self.channels and self.rician_db is None else self.multipath.direct_power
+        scattered = (gaussian if self.channels else self.fading)(rng, *direct.shape)
+        return math.sqrt(share) * direct + math.sqrt(1 - share) * scattered
+
     def through_taps(
-        self, sent: Samples, sample_rate: float, antennas: int, rng: np.random.Generator
+        self,
+        sent: Samples,
+        sample_rate: float,
+        antennas: int,
+        rng: np.random.Generator,
+        direct: Samples | None = None,
     ) -> tuple[int, Samples]:
         """What the antennas hear of the columns of `sent`, after the even number of rows that it starts early."""
         early, late = (2 * math.ceil(abs(delay) * sample_rate / 2) for delay in self.multipath.delays_s[[0, -1]])
         sent = np.pad(with_phase_noise(sent, sample_rate, self.phase_noise_hz, rng), ((early, late), (0, 0)))
-        return early, self.multipath.apply(sent, sample_rate, antennas, rng, self.fading)
+        if self.channels and direct is not None:  # which are flat and still
+            return early, sent @ self.around(direct, rng)
+        return early, self.multipath.apply(sent, sample_rate, antennas, rng, self.fading, direct)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.air import cyclic
+from emulator.air.deployment import Deployment, Population
 from emulator.air.frontend import Frontend
 from emulator.air.interference import Interferer
 from emulator.air.propagation import Propagation, Samples, gaussian
@@ -38,6 +39,7 @@ class Truth:
     right_within: float = RIGHT_WITHIN  # of its delay, a device counts as found
     block: int = 0  # the number from which taps and phase noise are drawn
     payloads: list[bytes] | None = None  # in a cell with packets
+    direct: Samples | None = None  # (devices, antennas): a deployment's lines of sight, at unit power
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Scene:
     frontend: Frontend = field(default_factory=Frontend)
     interferers: tuple[Interferer, ...] = field(default=(), kw_only=True)
     air: Cell | None = field(default=None, kw_only=True)
+    deployment: Deployment | None = field(default=None, kw_only=True, repr=False)  # without, each block is new
 
     def __post_init__(self) -> None:
         cell = self.true_cell
@@ -64,7 +67,9 @@ class Scene:
         for name in ("antennas", "devices"):
             if (true := getattr(cell, name)) != (told := getattr(self.cell, name)):
                 raise UserError(f"--air has {true} {name} and the cell {told}: give both the same")
-        self.propagation.check(cell)
+        self.propagation.check(cell, self.deployment is not None)
+        if self.deployment:
+            self.deployment.check(cell)
         self.frontend.check(cell)
         for interferer in self.interferers:
             interferer.check(cell)
@@ -78,6 +83,11 @@ class Scene:
     def held(self) -> NDArray[np.int64]:
         """The preambles that are given out to devices: all but the listed decoys."""
         return np.setdiff1d(np.arange(self.cell.devices), self.cell.decoys)
+
+    @cached_property
+    def population(self) -> Population | None:
+        plan = self.deployment
+        return Population(plan, self.true_cell, self.propagation, self.levels_db, self.seed) if plan else None
 
     def told(self, **keys: Any) -> "Scene":
         """The same air, for a receiver whose cell has these keys changed."""
@@ -94,12 +104,19 @@ class Scene:
     def _truth(self, rng: np.random.Generator, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
         cell, most_hz = self.true_cell, self.true_cell.radio.max_frequency_offset_hz
         count = rng.binomial(len(self.held), self.active / len(self.held)) if self.random_load else self.active
-        woken = [n for n in rng.choice(self.held, count, replace=False).tolist() if n not in retrying]
-        count = max(count, len(retrying))
+        fixed, direct = self.population, None
+        drawn = fixed.wake(rng, self.held, count, number) if fixed else rng.choice(self.held, count, replace=False)
+        woken, count = [n for n in drawn.tolist() if n not in retrying], max(len(drawn), len(retrying))
         devices = np.sort(np.array([*retrying, *woken][:count], np.int64))
-        delays, snr_db = draw_delays(rng, cell, count), self.levels_db[devices]
-        channels = self.propagation.fading(rng, count, cell.antennas) * 10 ** (snr_db[:, None] / 20)
-        hz = rng.uniform(-most_hz, most_hz, count) if most_hz else None
+        if fixed:
+            delays, snr_db, hz, direct = fixed.standing(devices, number)
+            direct = direct * np.exp(2j * np.pi * rng.random((count, 1)))
+            channels = self.propagation.around(direct, rng)
+        else:
+            delays, snr_db = draw_delays(rng, cell, count), self.levels_db[devices]
+            channels = self.propagation.fading(rng, count, cell.antennas)
+            hz = rng.uniform(-most_hz, most_hz, count * bool(most_hz))
+        channels = channels * 10 ** (snr_db[:, None] / 20)
         right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.profile else RIGHT_WITHIN
         if cell.prach:
             delays = cyclic.within_zone(cell, self.propagation.multipath, delays)
@@ -109,7 +126,9 @@ class Scene:
             if cell.packet
             else None
         )
-        return Truth(devices, delays, snr_db, hz, channels, right_within, number, payloads)
+        return Truth(
+            devices, delays, snr_db, hz if most_hz else None, channels, right_within, number, payloads, direct
+        )
 
     def signal(self, truth: Truth, start: float) -> tuple[int, Samples]:
         """A first index, and what the antennas hear from there of the devices of a block that begins at `start`."""
@@ -122,11 +141,13 @@ class Scene:
         if cell.packet and truth.payloads is not None:
             symbols = np.hstack([symbols, encode(cell.packet, truth.devices, truth.payloads)])
         first, sent = cyclic.burst_for(cell)(cell, symbols, truth.delays, frequencies, start, frontend.pace, fine)
-        if propagation.is_block_fading:
+        if propagation.is_block_fading or (self.deployment and propagation.is_flat_and_still):
             assert truth.channels is not None
             return first, sent @ truth.channels
         rng, rate = np.random.default_rng([self.seed, truth.block, 7]), fine * (cell.sample_rate or 1)
-        early, heard = propagation.through_taps(sent * 10 ** (truth.snr_db / 20), rate, cell.antennas, rng)
+        early, heard = propagation.through_taps(
+            sent * 10 ** (truth.snr_db / 20), rate, cell.antennas, rng, truth.direct
+        )
         return first - early // fine, heard[::fine]
 
     def interference(self, index: int, count: int) -> Samples:

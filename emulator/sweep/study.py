@@ -64,14 +64,15 @@ class Point:
                 self.scene.air and (_keys(self.scene.air), self.scene.air.fingerprint),
                 self.scene.levels_db.tolist(),
                 None if cell.levels_db is None else cell.levels_db.tolist(),
+                *([self.scene.deployment] if self.scene.deployment else []),
             )
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _keys(cell: Cell) -> dict[str, Any]:
-    """A cell without packets has the keys that it had before there were any, so that its journals still resume."""
-    return cell.settings.model_dump(exclude=set() if cell.packet else {"packet"})
+    """Less those that have no effect, so that journals from before they existed still resume."""
+    return cell.settings.model_dump(exclude={"detector": {"memory"}} | ({} if cell.packet else {"packet": True}))
 
 
 @dataclass(frozen=True)

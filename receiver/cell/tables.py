@@ -106,6 +106,7 @@ class Detection(Table):
     threshold: Annotated[float, Field(ge=0)] | None = None
     levels: str | None = None  # a file's name; `Cell.load` reads it
     decoys: Annotated[int | tuple[int, ...], PlainValidator(_decoys)] = 0  # a count, or devices never given out
+    memory: bool = False
 
     @model_validator(mode="after")
     def _has_one_rule(self) -> Self:

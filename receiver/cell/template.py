@@ -47,6 +47,7 @@ method = "fast-bcd"  # "bayes" also reports probabilities; "bcd" and "cde" are t
 # false_alarm = 1e-3  # the default: a ceiling for each silent device and block
 # threshold = 0.12  # or the paper's rule: declare a device above this share of the edge device's power
 # decoys = 20  # preambles that no device has. They measure the false alarms, and steer the threshold
+# memory = false  # true learns each device's delay, level, frequency, direction and rate of sending
 # levels = "levels.txt"  # each device's SNR in dB, one a line, if you know them
 
 [grant]
@@ -98,6 +99,7 @@ _SDR = {
     "max_frequency_offset_hz": "37.5",
     "remove_dc": "true",
     "decoys": "20",
+    "memory": "true",
 }
 PRESETS = {
     "paper": {"noise_power": "4.074"},
@@ -128,7 +130,7 @@ def cell_text(
         if cell_text(None, devices, length, max_delay, kind, seed) != cell_text():
             raise UserError("a PRACH's preambles and delays follow from its format: give only --antennas")
         return _PRACH.format(antennas=antennas)
-    keys = PRESETS[preset] if preset else {"decoys": "20"}
+    keys = PRESETS[preset] if preset else {"decoys": "20", "memory": "true"}
     period = (length + int(keys.get("symbols", 0)) + max_delay) * int(keys.get("samples_per_symbol", 1))
     text = _TEMPLATE.format(**locals())
     if "bytes" in keys:

@@ -37,13 +37,18 @@ class PreambleDetector:
         self._searched = self.cell.with_decoys()
         self._dictionary = dictionary_of(self._searched)
         self._untold = Told.of(self._searched, self._dictionary, {})
+        self._last_told: tuple[object, Told] = [], self._untold
 
     def _told(self, prior: Prior | None) -> Told:
         if prior is None:
             return self._untold
         if not isinstance(prior, Prior):
             raise UserError(f"prior must be a receiver.Prior, not {type(prior).__name__}")
-        return Told.of(self._searched, self._dictionary, prior.arrays(self.cell))
+        (last, told), content = self._last_told, prior.content()
+        if content is None or content != last:  # one prior often serves many blocks
+            told = Told.of(self._searched, self._dictionary, prior.arrays(self.cell))
+            self._last_told = content, told
+        return told
 
     def solve(
         self,

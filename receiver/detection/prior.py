@@ -32,14 +32,23 @@ class Prior:
     delay_deviation: ArrayLike | None = None  # the standard deviation of `delay`
     frequency_deviation_hz: ArrayLike | None = None  # the standard deviation of `frequency_offset_hz`
 
-    def arrays(self, cell: Cell) -> dict[str, Matrix]:
-        """The fields that are given, checked, and with a row for each of the cell's seeded decoys too.
+    def content(self) -> list[object] | None:
+        """Equal only for priors that say the same. None unless each field that is given is an array of numbers."""
+        given = [(name, value) for name, value in vars(self).items() if value is not None]
+        if all(type(value) is np.ndarray and value.dtype.kind in "iufc" for _, value in given):
+            return [(name, value.dtype, value.shape, value.tobytes()) for name, value in given]
+        return None
 
-        Such a decoy borrows a device's row, so that it is searched as devices are and has their false alarms.
+    def arrays(self, cell: Cell) -> dict[str, Matrix]:
+        """The fields that are given, checked, and with a row for each of the cell's decoys too.
+
+        A decoy borrows a device's row, so that it is searched as devices are and has their false alarms.
         """
         given = {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
-        seeded = int(np.count_nonzero(cell.decoys >= cell.devices))
-        rows = np.append(np.arange(cell.devices), np.arange(seeded) * cell.devices // max(seeded, 1))
+        decoys = cell.decoys
+        rows = np.arange(cell.devices + np.count_nonzero(decoys >= cell.devices))
+        lenders = np.delete(rows, decoys)
+        rows[decoys] = lenders[np.arange(len(decoys)) * len(lenders) // max(len(decoys), 1)]
         return {name: _checked(name, value, cell)[rows] for name, value in given.items()}
 
 

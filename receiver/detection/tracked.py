@@ -1,4 +1,4 @@
-"""The detector of the service, which is told what earlier blocks said of the noise, the antennas and the decoys."""
+"""The detector of the service, which is told what earlier blocks said of the stream and its devices."""
 
 import math
 from typing import Literal, NamedTuple
@@ -10,6 +10,7 @@ from receiver.detection.clean.observation import observe
 from receiver.detection.clean.revision import better_gains
 from receiver.detection.decide.diagnosis import Symptom, examine
 from receiver.detection.detector import PreambleDetector, Solved
+from receiver.detection.prior import Prior
 
 Scrutiny = Literal["never", "if odd", "always"]  # whether to examine a block, which costs a part of a detection
 
@@ -21,6 +22,8 @@ class StreamState(NamedTuple):
     gains: Reals | None = None  # of the antennas; None where they are alike
     shift: float = 0.0  # of the threshold, in natural logs
     decoys: Reals | None = None  # one block's margins of its decoys over the shifted threshold, where they steer it
+    prior: Prior | None = None  # of the devices
+    is_young: bool = False  # too few of the stream's blocks have been seen to know its noise and its antennas
 
 
 class Tracked(NamedTuple):
@@ -49,10 +52,12 @@ class TrackedDetector(PreambleDetector):
         observation = observe(block, self.cell, expected.gains)
         is_tracked = self.cell.noise_power is None
         if is_tracked and expected.noise_power is not None:
-            _, fit, _, found = solved = self.solve(observation, expected.noise_power, None, expected.shift)
+            _, fit, _, found = solved = self.solve(
+                observation, expected.noise_power, expected.prior, expected.shift
+            )
             implied = fit.noise * max(fit.residual.noise_scale, 0.05)
             deviation = (fit.residual.antennas * fit.residual.free_rows) ** -0.5
             if abs(math.log(implied / found.noise_power)) < 4 * deviation + 0.05 and not found.saturated:
                 return solved, implied
-        solved = self.solve(observation, self.cell.noise_power, None, expected.shift)
+        solved = self.solve(observation, self.cell.noise_power, expected.prior, expected.shift)
         return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

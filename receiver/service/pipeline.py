@@ -13,6 +13,7 @@ from receiver.cell import Cell
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block, Chunk, Framer, Lost
 from receiver.framing.grid import Lock
+from receiver.memory import Memory
 from receiver.service.health.check import Trouble
 from receiver.service.health.decoys import DecoysInUse
 from receiver.service.health.stall import SLOW, Stall
@@ -59,6 +60,7 @@ class Pipeline:
         max_wait_s: float = MAX_WAIT_S,
         tap: Callable[[Chunk], None] | None = None,
         why_slow: Callable[[], str] = lambda: SLOW,
+        memory: Memory | None = None,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
         self._stop = threading.Event()
@@ -67,7 +69,7 @@ class Pipeline:
         self._backlog = Backlog(source.live, max_wait_s)
         self._order = threading.Condition(threading.Lock())  # guards all below, and the outputs
         self._finished: dict[int, tuple[Outcome, Arrival]] = {}  # those whose turn has not come
-        self._tracker = Tracker(cell.detector.ceiling)
+        self._tracker = Tracker(cell.detector.ceiling, memory or (Memory(cell) if cell.detector.memory else None))
         self._turn = 0
         self._shift: float | None = None
         self._failed = False
@@ -176,7 +178,10 @@ class Pipeline:
             while self._turn in self._finished:
                 outcome, arrival = self._finished.pop(self._turn)
                 due, state = outcome.report, outcome.state
-                self._tracker.add(self._turn, due["stream"], state)
+                if changed := self._tracker.add(self._turn, due["stream"], state, outcome.sightings):
+                    for detection in due["detections"]:
+                        if detection["device"] in changed:
+                            detection["changed"] = True
                 self._turn += 1
                 if state and state.decoys is not None:
                     self._shift = state.shift

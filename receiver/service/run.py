@@ -18,6 +18,7 @@ from receiver.log.writer import ReportLog, Rotation, as_line
 from receiver.service.health.stall import SLOW
 from receiver.service.intake.backlog import MAX_WAIT_S
 from receiver.service.intake.readahead import ReadAhead
+from receiver.service.learning.state import kept
 from receiver.service.pipeline import Output, Pipeline
 from receiver.service.recording.annotator import Annotator
 from receiver.service.recording.recorder import Recorder
@@ -47,6 +48,7 @@ class Options:
     reports: str | None = None
     log: Path | None = None
     record: Path | None = None
+    state: Path | None = None
     annotate: Path | None = None
     annotate_antenna: int | None = None
     follow: bool = False
@@ -67,6 +69,7 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
 
         # A file's mistakes are told at once. A live source opens only when the detector is warm.
         source = opened() if is_recording(addresses) else None
+        memory = stack.enter_context(kept(options.state, cell)) if options.state else None
         log = stack.enter_context(closing(ReportLog(options.log, options.rotation))) if options.log else None
         outputs, served = _outputs(log, options.reports, stack)
         metrics = None
@@ -96,7 +99,7 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             update, recording = stack.enter_context(progress.bar("Detecting")), source
             outputs.append(lambda _: update(recording.share_read or 0, 1))
         tap = recorder.write_or_give_up if recorder else None
-        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap, why_slow)
+        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap, why_slow, memory)
         if metrics:
             metrics.pipeline = pipeline
         # The rest of the deadline is for the blocks in hand, and for the last reports to leave.

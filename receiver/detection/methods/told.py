@@ -16,6 +16,7 @@ from receiver.detection.kernels.belief import DISTRUST, TOLD, Records
 _SUREST = 1e-3  # No activity is taken to be nearer to 0 or 1 than this, so that the block can always overrule it.
 _USUAL_DEVIATION = 0.05  # of a place that is told without one, in symbols or in cycles a preamble
 _NEAR = 3.0  # The standard deviations within which a device counts as being where it was told.
+_MOST_UNDRAWN = 4.0  # A search stops near its peak and not on it, and undoing a stronger pull would magnify that.
 
 
 class Told(NamedTuple):
@@ -85,6 +86,14 @@ class Told(NamedTuple):
         )
         change = step.change + pull * (told["place"] - places - step.change)
         return Step(change, step.gain * np.minimum(np.abs(change) / np.abs(step.change).clip(1e-30), 1) ** 2)
+
+    def undrawn(self, devices: Integers, places: Reals, curvature: Reals) -> Reals:
+        """Where the block alone would put these devices, so that a prior is not learnt from itself."""
+        if not len(self.favour) or not curvature.any():
+            return places
+        told = self.records[devices]
+        further = self.are_near(devices, places)[:, None] / (curvature.clip(1e-30) * told["width"] ** 2)
+        return np.asarray(places + (places - told["place"]) * np.minimum(further, _MOST_UNDRAWN))
 
     def alignment(self, devices: Integers, channels: Matrix) -> Reals:
         """The squared cosine between these devices' channels and their steady ones. NaN where none is told."""

@@ -12,6 +12,7 @@ from receiver.detection.tracked import Scrutiny, StreamState
 from receiver.detector import StreamDetector
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
+from receiver.memory import Sightings
 from receiver.service.health.clipping import clipped_antennas
 from receiver.service.workers.warming import warm
 from receiver.wire import report
@@ -25,6 +26,7 @@ class Outcome(NamedTuple):
     state: StreamState | None = None
     symptoms: set[Symptom] | None = None  # None where the block was not examined
     detecting_s: float = 0.0  # which the pipeline fills in
+    sightings: Sightings | None = None  # where the cell has a memory
 
 
 Work = Callable[[Block, StreamState | None], Outcome]  # takes the expected state, which is None early in a stream
@@ -51,11 +53,12 @@ class Job:
 
     def __call__(self, block: Block, expected: StreamState | None) -> Outcome:
         cell = self._detector.cell
-        scrutiny: Scrutiny = "always" if expected is None else _scrutiny(block)
+        expected = expected or StreamState(is_young=True)
+        scrutiny: Scrutiny = "always" if expected.is_young else _scrutiny(block)
         try:
-            found, state, symptoms = self._detector.track(block.samples, expected or StreamState(), scrutiny)
+            found, state, symptoms, sightings = self._detector.track(block.samples, expected, scrutiny)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
             symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
-        return Outcome(report.of_detections(cell, block, found), state, symptoms)
+        return Outcome(report.of_detections(cell, block, found), state, symptoms, sightings=sightings)

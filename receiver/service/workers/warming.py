@@ -6,8 +6,10 @@ import numpy as np
 
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import on_compile
+from receiver.detection.prior import Prior
 from receiver.detection.tracked import StreamState
 from receiver.detector import StreamDetector
+from receiver.memory import Memory
 
 
 def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
@@ -27,4 +29,7 @@ def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
             block = rng.normal(size=(small.block_length, 2 * small.antennas)).view(complex)
             block[:16] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, small.antennas))
             detector.track(block, StreamState(2.0), "always")
-            detector.track(block, StreamState(), "never")
+            if sightings := detector.track(block, StreamState(), "never").sightings:
+                Memory(small).learn(sightings)
+                prior = Prior(delay=np.zeros(small.devices), channel=np.ones((small.devices, small.antennas)))
+                detector.track(block, StreamState(prior=prior), "never")

@@ -15,8 +15,9 @@ RATES = [1e-2, 1e-3]
 CANDIDATES = np.array(
     list(itertools.product(np.arange(5, 13) / 10, np.arange(2, 11) / 200, np.arange(4, 17) / 10))
 )  # each row is a Caution
-_MOST = 1.2  # Of the ceiling. False alarms beyond it count against a candidate, by their variance.
-_MISS_PRICE = 10.0  # What e times the misses in a scene cost, beside one variance of surplus false alarms.
+_MOST = 1.3  # Of the ceiling. False alarms beyond it count against a candidate, in units of their variance.
+_CLUSTERING = 2.0  # That variance over Poisson's, since false alarms come several to a block.
+_MISS_PRICE = 10.0  # What e times the misses in a scene cost, in those units.
 _FEW_MISSES = 0.01  # Under this rate, misses hardly count.
 
 
@@ -50,6 +51,6 @@ def best(scenes: Sequence[Counts]) -> int:
     cost = np.zeros(len(scenes[0].miss_rate))
     for each in scenes:
         most = _MOST * each.allowed
-        cost += (np.maximum(each.false_alarms - most, 0) ** 2 / most).sum(axis=0)
+        cost += (np.maximum(each.false_alarms - most, 0) ** 2 / (_CLUSTERING * most)).sum(axis=0)
         cost += _MISS_PRICE * (1 - each.saturated) * np.log(each.miss_rate + _FEW_MISSES)
     return int(cost.argmin())

@@ -16,7 +16,9 @@ from receiver.detection.methods.task import Fit, Task
 _FAR_FEWER = 1e-3  # The threshold rises for an easy block by at most what gives this share of the ceiling.
 _MISS_PRICE = 30  # The false alarms that one missed edge device is worth, when it so rises.
 _EDGE_DOUBT = 0.8  # The edge device is then taken to be 1 dB weaker than the cell file says.
-_SATURATED_DOUBT = 0.075  # From here the threshold's caution costs over a fifth of the devices.
+_SATURATED_DOUBT = 0.075  # From here about a fifth of the devices are missed.
+_CAUTIOUS = 1.25  # So they are where the doubt raises the threshold by this factor.
+_UNEXPLAINED = 3.0  # The same holds where the fit leaves this many times the noise power.
 _HEARD = 0.01  # The edge is heard if it is missed with this chance. Decoys lower the threshold no further.
 _FOREIGN_EXCESS = 0.8  # What the fit leaves over is then too alike at the antennas to be their noise.
 _UNHEARD_EXCESS = 10.0  # The same times the rows, where no device is declared and so none is fitted badly.
@@ -46,9 +48,9 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     echoes = declared[task.dictionary.are_echoes(declared, fit.places[declared], fit.power[declared])]
     margins[echoes] = below_zero(margins[echoes])
 
-    # One more device has r = (mean + gain·SNR)·Gamma(M)/M, which is to pass the threshold 9 times in 10.
-    needed = max(threshold / _low_quantile(law.antennas, 0.1) - fit.residual.mean, 1e-3) / gain
-    return Verdict(margins, plain_margins, noise, 10 * math.log10(needed), _is_saturated(fit, noise), is_foreign)
+    # One more device has r = mean + gain·SNR on average, which is to pass the threshold 9 times in 10.
+    needed = max(threshold / _low_quantile(fit, 0.1) - fit.residual.mean, 1e-3) / gain
+    return Verdict(margins, plain_margins, noise, 10 * math.log10(needed), _is_saturated(task, fit, law, noise), is_foreign)
 
 
 def _under_ceiling(task: Task, fit: Fit, law: Law, shift: float, gain: float) -> tuple[Reals, Reals, float]:
@@ -64,7 +66,7 @@ def _under_ceiling(task: Task, fit: Fit, law: Law, shift: float, gain: float) ->
         thresholds[:, told] = law.at(DISTRUST * (rate - second))
         near = told[task.told.are_near(told, fit.places[told])]
         statistics[1, near], thresholds[1, near] = law.as_told(task, fit, near, (1 - DISTRUST) * (rate - second))
-    heard = _edge_reaches(task, law, gain, _HEARD)
+    heard = _edge_reaches(task, fit, gain, _HEARD)
     in_force = np.maximum(thresholds * factor, np.maximum(np.minimum(thresholds, heard), floor))
     both = np.log((statistics / [thresholds * factor, in_force]).max(axis=1))
     both[:, fit.power == 0] = below_zero(both[:, fit.power == 0])
@@ -78,17 +80,17 @@ def _needless_below(task: Task, fit: Fit, law: Law, usual: float, gain: float) -
     rate, devices = task.cell.detector.ceiling, len(fit.ratio)
     saved = min(rate, DEFAULT_CEILING) * devices  # a user who allows more false alarms does not want more misses
     missed = min(saved / (_MISS_PRICE * (1 + np.count_nonzero(fit.ratio > usual))), _HEARD)
-    floor = min(_edge_reaches(task, law, _EDGE_DOUBT * gain, missed), float(law.at(_FAR_FEWER * rate)))
+    floor = min(_edge_reaches(task, fit, _EDGE_DOUBT * gain, missed), float(law.at(_FAR_FEWER * rate)))
     # More devices than the ceiling explains lie under it if the cell's edge is set too high.
     is_wrong = np.count_nonzero((fit.ratio > usual) & (fit.ratio < floor)) > 3 + 2 * rate * devices
     return floor if floor > usual and not is_wrong else 0.0
 
 
-def _edge_reaches(task: Task, law: Law, gain: float, missed: float) -> float:
+def _edge_reaches(task: Task, fit: Fit, gain: float, missed: float) -> float:
     """The ratio that the weakest device falls short of with the chance `missed`."""
     cell = task.cell
     weakest_db = cell.edge_snr_db if cell.levels_db is None else min(cell.edge_snr_db, cell.levels_db.min())
-    return (law.mean + gain * math.pow(10, weakest_db / 10)) * _low_quantile(law.antennas, missed)
+    return (fit.residual.mean + gain * math.pow(10, weakest_db / 10)) * _low_quantile(fit, missed)
 
 
 def _is_foreign(task: Task, fit: Fit, margins: Reals) -> bool:
@@ -111,10 +113,14 @@ def below_zero(margins: Reals) -> Reals:
     return np.asarray(-np.logaddexp(0, -margins) - 1e-9)
 
 
-def _low_quantile(antennas: int, chance: float) -> float:
-    """Of Gamma(M)/M, which is how Rayleigh fading scales a device's ratio."""
-    return float(gammaincinv(antennas, chance)) / antennas
+def _low_quantile(fit: Fit, chance: float) -> float:
+    """Of what scales an active device's ratio: its fading over the antennas, and its luck among the free rows."""
+    shape = 1 / (1 / fit.residual.antennas + 1 / fit.residual.free_rows)
+    return float(gammaincinv(shape, chance)) / shape
 
 
-def _is_saturated(fit: Fit, noise: float) -> bool:
-    return bool(fit.noise > 3 * noise or fit.doubt > _SATURATED_DOUBT)
+def _is_saturated(task: Task, fit: Fit, law: Law, noise: float) -> bool:
+    """Much of the block is unexplained, many devices are in doubt, or the caution for that costs many of them."""
+    rate = task.cell.detector.ceiling
+    is_cautious = fit.doubt > law.caution.harmless_doubt and law.at(rate) > _CAUTIOUS * law._replace(doubt=0).at(rate)
+    return bool(fit.noise > _UNEXPLAINED * noise or fit.doubt > _SATURATED_DOUBT or is_cautious)

@@ -13,7 +13,7 @@ from receiver.detection import CalibratingDetector, Caution
 
 RATES = [1e-2, 1e-3]
 CANDIDATES = np.array(
-    list(itertools.product(np.arange(5, 13) / 10, np.arange(2, 11) / 200, np.arange(4, 17) / 10))
+    list(itertools.product(np.arange(5, 13) / 10, np.arange(12, 23) / 100, np.arange(5, 17) / 20))
 )  # each row is a Caution
 _MOST = 1.3  # Of the ceiling. False alarms beyond it count against a candidate, in units of their variance.
 _CLUSTERING = 2.0  # That variance over Poisson's, since false alarms come several to a block.

@@ -16,7 +16,7 @@ from receiver.detection.methods.task import Fit, Task
 _FAR_FEWER = 1e-3  # The threshold rises for an easy block by at most what gives this share of the ceiling.
 _MISS_PRICE = 30  # The false alarms that one missed edge device is worth, when it so rises.
 _EDGE_DOUBT = 0.8  # The edge device is then taken to be 1 dB weaker than the cell file says.
-_SATURATED_DOUBT = 0.075  # From here about a fifth of the devices are missed.
+_SATURATED_DOUBT = 0.27  # From here about a fifth of the devices are missed.
 _CAUTIOUS = 1.25  # So they are where the doubt raises the threshold by this factor.
 _UNEXPLAINED = 3.0  # The same holds where the fit leaves this many times the noise power.
 _HEARD = 0.01  # The edge is heard if it is missed with this chance. Decoys lower the threshold no further.
@@ -50,7 +50,9 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
 
     # One more device has r = mean + gain·SNR on average, which is to pass the threshold 9 times in 10.
     needed = max(threshold / _low_quantile(fit, 0.1) - fit.residual.mean, 1e-3) / gain
-    return Verdict(margins, plain_margins, noise, 10 * math.log10(needed), _is_saturated(task, fit, law, noise), is_foreign)
+    return Verdict(
+        margins, plain_margins, noise, 10 * math.log10(needed), _is_saturated(task, fit, law, noise), is_foreign
+    )
 
 
 def _under_ceiling(task: Task, fit: Fit, law: Law, shift: float, gain: float) -> tuple[Reals, Reals, float]:
@@ -122,5 +124,7 @@ def _low_quantile(fit: Fit, chance: float) -> float:
 def _is_saturated(task: Task, fit: Fit, law: Law, noise: float) -> bool:
     """Much of the block is unexplained, many devices are in doubt, or the caution for that costs many of them."""
     rate = task.cell.detector.ceiling
-    is_cautious = fit.doubt > law.caution.harmless_doubt and law.at(rate) > _CAUTIOUS * law._replace(doubt=0).at(rate)
+    is_cautious = fit.doubt > law.caution.harmless_doubt and law.at(rate) > _CAUTIOUS * law._replace(doubt=0).at(
+        rate
+    )
     return bool(fit.noise > _UNEXPLAINED * noise or fit.doubt > _SATURATED_DOUBT or is_cautious)

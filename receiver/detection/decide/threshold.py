@@ -15,9 +15,9 @@ from receiver.detection.model.residual import Extent
 class Caution(NamedTuple):
     """The threshold's only fitted numbers, from `covsim calibrate`. Arrays stand for several sets of them."""
 
-    for_noise: Any = 0.7  # where the noise is estimated. It would be 0.5 if the free rows were independent
-    harmless_doubt: Any = 0.03  # up to which the null law holds
-    for_doubt: Any = 1.0  # beyond that
+    for_noise: Any = 0.8  # where the noise is estimated. It would be 0.5 if the free rows were independent
+    harmless_doubt: Any = 0.18  # up to which the null law holds
+    for_doubt: Any = 0.45  # beyond that
 
 
 class Law(NamedTuple):

@@ -18,7 +18,7 @@ from receiver.detection.kernels.belief import NO_BELIEF, Belief
 from receiver.detection.kernels.roster import admit, new_roster, offer, settle
 from receiver.detection.kernels.woodbury import FITTED, FIXED
 from receiver.detection.methods.others import OtherTerms
-from receiver.detection.methods.task import Fit, Others, Task
+from receiver.detection.methods.task import Fit, Others, Task, doubt_of
 from receiver.detection.methods.weighing import screen, weigh
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Residual
@@ -34,6 +34,9 @@ _FASTEST_FALL = 0.15  # Of the noise in a round. After a steeper one, what is un
 _FALLING = 0.85  # Noise that is to fall to less than this share of itself will fall further in the next round.
 _OVERSHOOT = 0.6  # Such a fall is made deeper by this factor at once, which saves a round.
 _MOST_TAKEN = 0.6  # Of the residual, by fitted places. Beyond it the correction for them would not converge.
+_FEW_FREE_ROWS = 22  # Under this, q differs so much between atoms that the screen must compute each one's.
+_DOUBTFUL = 0.25  # It must also from this doubt on, where many devices lie near the bar.
+_MOST_EXACT_ROWS = 512  # Beyond this it would cost too much.
 _ROUGH = 0.02  # A place is rough while a step would add this share to its device's ratio.
 
 
@@ -65,7 +68,9 @@ class Search:
         for rounds in range(_MOST_ROUNDS + 1):
             covariance, taken = self._covariance, self._taken_by_places()
             null = covariance.residual._replace(mean=covariance.residual.mean * (1 + taken))
-            screen(task, roster, covariance.residual, self._noise, taken, covariance.inverse)
+            scale = self._bounded(null.noise_scale)
+            is_steady = abs(math.log(scale)) < _STEADY + 1 / math.sqrt(null.antennas * null.free_rows)
+            screen(task, roster, covariance.residual, self._noise, taken, self._inverse_if_needed(null, is_steady))
             threshold = null.threshold(task.cell.detector.ceiling, dictionary.extent)
             bar = null.mean + _BAR * (threshold - null.mean)
             if not rounds:
@@ -73,8 +78,6 @@ class Search:
                 # The last in a pass are favoured, so the block picks by chance the device at which passes start.
                 first = int(roster["screened"].argmin())
 
-            scale = self._bounded(null.noise_scale)
-            is_steady = abs(math.log(scale)) < _STEADY + 1 / math.sqrt(null.antennas * null.free_rows)
             is_last = rounds == _MOST_ROUNDS
             if may_end := is_last or (is_steady and moved < tolerance):
                 probed = self._probe(bar, taken)
@@ -102,6 +105,13 @@ class Search:
         """The share of the residual's free real dimensions that the places take, at one for each fitted axis."""
         residual, axes = self._covariance.residual, 2 - self._dictionary.extent.spans.count(0)
         return min(len(self._held) * axes / (2 * residual.antennas * residual.free_rows), _MOST_TAKEN)
+
+    def _inverse_if_needed(self, null: Residual, is_steady: bool) -> Matrix | None:
+        """Σ⁻¹, with which the screen is exact, and takes twice as long."""
+        is_hard = null.free_rows < _FEW_FREE_ROWS or (
+            is_steady and doubt_of(self._roster["probability"], null) > _DOUBTFUL
+        )
+        return self._covariance.inverse() if is_hard and self._rows <= _MOST_EXACT_ROWS else None
 
     def _probe(self, bar: float, taken: float) -> tuple[Integers, Matrix]:
         """Make the ratios exact that the screen puts over the bar. Returns those devices, and their channels."""

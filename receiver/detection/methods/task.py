@@ -18,6 +18,11 @@ from receiver.detection.model.residual import Residual
 LEAST_NOISE = 1e-11  # below this share of a block's energy, float64 cannot tell noise from none
 
 
+def doubt_of(probability: Reals, residual: Residual) -> float:
+    """The standard deviation of the number of active devices, over the root of the room that the block has left."""
+    return math.sqrt(abs(float(probability @ (1 - probability))) / math.sqrt(residual.rows * residual.free_rows))
+
+
 class Others(NamedTuple):
     """The terms γ·aaᴴ of Σ that are no device's own atom: the fitted background, and devices' components."""
 
@@ -120,9 +125,7 @@ class Fit(NamedTuple):
 
     @property
     def doubt(self) -> float:
-        """The variance of the number of active devices, over the geometric mean of the rows and the free rows."""
-        variance = float(self.probability @ (1 - self.probability))
-        return variance / math.sqrt(self.residual.rows * self.residual.free_rows)
+        return doubt_of(self.probability, self.residual)
 
     def checked(self) -> "Fit":
         if not (self.ratio.max() < 1e100 and self.power.max() < 1e100 * self.noise):

@@ -1,7 +1,6 @@
 """From what a fit leaves of a block to every device's evidence."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -19,8 +18,6 @@ _LEVELS = 2.0 ** np.arange(-_MOST_UNDER, 4)
 _SHARES = np.array([0.01] * 7 + [0.1, 0.35, 0.2, 0.1, 0.25])
 _LOAD = 0.2
 _FAINTEST = 2.0  # A level that adds fewer standard deviations to a device's ratio would only soak up the noise.
-_FEW_FREE_ROWS = 22  # Under this, q differs so much between atoms that the screen must compute each one's.
-_MOST_REPEATED = 512  # The rows up to which it does so where they are few only because a short preamble repeats.
 
 
 def screen(
@@ -29,12 +26,11 @@ def screen(
     residual: Residual,
     noise: float,
     taken: float = 0.0,
-    inverse: Callable[[], Matrix] | None = None,
+    inverse: Matrix | None = None,
 ) -> None:
     """Note each device's likeliest point in the roster. Fitted places have `taken` a share of the residual."""
     dictionary, told = task.dictionary, task.told
-    is_full = residual.free_rows < _FEW_FREE_ROWS and (residual.share == 1 or len(residual.w) <= _MOST_REPEATED)
-    ratio = dictionary.screen(residual, inverse() if inverse and is_full else None, 1 + taken)
+    ratio = dictionary.screen(residual, inverse, 1 + taken)
     weight = residual.mean * (1 + residual.excess) / residual.antennas
     cavities = (1 + taken) * noise / residual.mean_inverse / dictionary.energy
     note_screen(roster, ratio, told.favour, weight, dictionary.points, dictionary.near, cavities, told.records)

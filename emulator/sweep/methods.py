@@ -20,11 +20,15 @@ from receiver.cell.tables import method_names
 from receiver.detection import Problem
 from receiver.detector import Detector
 from receiver.errors import UserError
+from receiver.service.learning.learner import Learner
 
 Tuning = tuple[float, ...]
 
 _BCD_THRESHOLD, _CDE_THRESHOLD = 0.12, 0.1  # the paper's, as shares of the edge device's power
 _OF_PREAMBLES_ONLY = "paper", "sync", "genie", "correlator"
+LEARNING_BLOCKS = 300  # that a memory hears before it is measured
+_MOST_LEARNERS = 64  # that a worker keeps
+_learners: dict[str, Learner] = {}  # by the point's key, so that its next batch need not begin again
 
 
 class Trial(NamedTuple):
@@ -61,6 +65,7 @@ class Contender:
     check: Callable[[Point], None] = lambda _: None  # raises UserError where the method does not apply
     scene: Callable[[Scene], Scene] = lambda scene: scene  # whose blocks it is given
     tune: Callable[[Sequence[Trial]], Tuning] | None = None  # its settings, from blocks that are not measured
+    first_block: int = 0  # that is measured
 
 
 def method_of(point: Point) -> Contender:
@@ -87,6 +92,7 @@ def _table() -> dict[str, Contender]:
         "sync": Contender(cde.judge, _check_synchronous, _synchronous),
         "genie": Contender(_genie, _check_genie, genie.informed),
         "correlator": Contender(_correlating),
+        "memory": Contender(_remembering, _check_memory, first_block=LEARNING_BLOCKS),
     }
 
 
@@ -105,6 +111,29 @@ def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) 
         return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found))
 
     return judge
+
+
+def _remembering(point: Point, _: Tuning) -> Judge:
+    """The service's receiver, which has heard every block before this one, whichever worker takes it."""
+
+    def judge(trial: Trial) -> Ranking:
+        learner = _learners.pop(point.key, None)
+        if learner is None or learner.blocks > trial.truth.block:
+            learner = Learner(point.scene.cell.replace(detector={"memory": True}))
+        while learner.blocks < trial.truth.block:
+            learner.detect(point.scene.draw(learner.blocks)[0])
+        found = learner.detect(trial.block)
+        _learners[point.key] = learner
+        for key in list(_learners)[:-_MOST_LEARNERS]:
+            _learners.pop(key, None)
+        return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found))
+
+    return judge
+
+
+def _check_memory(point: Point) -> None:
+    if point.paper:
+        raise UserError("--paper draws new preambles for each block: leave out the method memory")
 
 
 def _own(point: Point, _: Tuning) -> Judge:

@@ -72,4 +72,4 @@ def _trials(point: Point, numbers: range) -> Iterator[Trial]:
         if point.paper:
             rng, cell = np.random.default_rng([scene.seed, number, 2]), scene.cell
             scene = scene.varied(preambles=gaussian(rng, cell.devices, cell.length))
-        yield Trial(scene, *scene.draw(number))
+        yield Trial(scene, *scene.draw(number + method_of(point).first_block))

@@ -46,7 +46,7 @@ class PreambleDetector:
             raise UserError(f"prior must be a receiver.Prior, not {type(prior).__name__}")
         (last, told), content = self._last_told, prior.content()
         if content is None or content != last:  # one prior often serves many blocks
-            told = Told.of(self._searched, self._dictionary, prior.arrays(self.cell))
+            told = Told.of(self._searched, self._dictionary, prior.arrays(self.cell), prior.noise_power)
             self._last_told = content, told
         return told
 

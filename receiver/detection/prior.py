@@ -1,6 +1,7 @@
 """What is believed of each device before a block is seen."""
 
 from dataclasses import dataclass, fields
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,10 +32,15 @@ class Prior:
     channel: ArrayLike | None = None  # (devices, antennas), in the stream's units: the steady part, but for a phase
     delay_deviation: ArrayLike | None = None  # the standard deviation of `delay`
     frequency_deviation_hz: ArrayLike | None = None  # the standard deviation of `frequency_offset_hz`
+    noise_power: float | None = None  # one number, to which `snr_db` refers. By default it is each block's own
 
     def content(self) -> list[object] | None:
         """Equal only for priors that say the same. None unless each field that is given is an array of numbers."""
-        given = [(name, value) for name, value in vars(self).items() if value is not None]
+        given = [
+            (name, np.asarray(value) if isinstance(value, float) else value)
+            for name, value in vars(self).items()
+            if value is not None
+        ]
         if all(type(value) is np.ndarray and value.dtype.kind in "iufc" for _, value in given):
             return [(name, value.dtype, value.shape, value.tobytes()) for name, value in given]
         return None
@@ -45,6 +51,11 @@ class Prior:
         A decoy borrows a device's row, so that it is searched as devices are and has their false alarms.
         """
         given = {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+        given.pop("noise_power", None)
+        if not (self.noise_power is None or (isinstance(self.noise_power, Real) and 0 < self.noise_power < np.inf)):
+            raise UserError(
+                f"prior.noise_power must be one positive, finite, real number, not {self.noise_power!r:.40}"
+            )
         decoys = cell.decoys
         rows = np.arange(cell.devices + np.count_nonzero(decoys >= cell.devices))
         lenders = np.delete(rows, decoys)

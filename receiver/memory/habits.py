@@ -24,6 +24,7 @@ _CONTRADICTION = (
     30.0  # A chi-square of one degree of freedom, which chance reaches far less than once in a million.
 )
 _UNSTEADY = 3.0  # A level is not told if it varies this many times as much as Rayleigh fading would.
+_PLAIN = 2.0  # A power over the noise that it is seen through, from which it says something of the radio's gain.
 _RATE_SQUARED = math.pi**2 / 3  # an atom's, along delay and along frequency
 
 HABIT = np.dtype(
@@ -85,10 +86,9 @@ def misfits(habits: Records, known: Matrix, sightings: Records, seen: Matrix, se
         for axis in range(2):
             if habit.is_told[axis]:
                 errors[i, axis] = sighting.place[axis] - setting.offsets[axis] - habit.place[axis]
-        if habit.is_told[2] and habit.level > cavity:  # The last term takes the median of fading to 0.
-            errors[i, 2] = math.log(sighting.ratio * cavity / (habit.level + cavity)) + min(habit.fading, 1.0) / (
-                3 * setting.antennas
-            )
+        if habit.is_told[2] and habit.level > 0 and max(habit.level / cavity, sighting.ratio - 1) > _PLAIN:
+            median = habit.level * math.exp(-min(habit.fading, 1.0) / (3 * setting.antennas))
+            errors[i, 2] = math.log(max(sighting.ratio - 1, 0.1) * cavity / median)
         along = abs(_overlap(known[sighting.device], seen[i])) ** 2
         if habit.is_told[3] and along > 0:
             steady = min(habit.steady / (habit.level + cavity), 1.0)

@@ -15,7 +15,6 @@ from receiver.memory.sightings import Sightings
 
 _UNUSUAL = 2.0  # A rate within this factor of the cell's mean is not told: the block's own load then serves better.
 _RAREST = 0.2  # Of that mean. No device is told a lower rate, so that one that wakes is found as others are.
-_NOISE_PACE = 0.25  # of the running mean of the noise power's log
 _WIDEST = 0.2  # A place whose deviation is a larger share of the whole search says nothing.
 
 
@@ -27,16 +26,14 @@ class Memory:
         self._habits = np.zeros(cell.devices, HABIT)
         self._directions = np.zeros((cell.devices, cell.antennas), np.complex64)
         self._radio = RadioState(cell.antennas)
-        self._blocks, self._log_noise, self._gains = 0.0, 0.0, np.ones(cell.antennas)
+        self._blocks, self._noise_power, self._gains = 0.0, 1.0, np.ones(cell.antennas)
         self._ranges = cell.max_delay + 1.0, 2 * cell.radio.max_frequency_offset * cell.duration
 
     def learn(self, sightings: Sightings) -> Integers:
         """Call once for each block that was detected. Returns the devices that contradict what was known."""
         records, devices, radio = sightings.records, sightings.records["device"], self._radio
         with self._lock:
-            self._blocks += 1
-            error = math.log(sightings.noise_power) - self._log_noise
-            self._log_noise += error * (1 if self._blocks == 1 or abs(error) > 1 else _NOISE_PACE)
+            self._blocks, self._noise_power = self._blocks + 1, sightings.noise_power
             self._gains[:] = 1 if sightings.gains is None else sightings.gains
             if not len(devices):
                 return devices
@@ -64,7 +61,7 @@ class Memory:
         deviation = np.sqrt(variance + LEAST_DEVIATION**2)
         is_placed = is_told[:, :2] & (deviation < _WIDEST * np.array(self._ranges))
         place, hz = known["place"] + radio.offsets[:2], cell.radio.symbol_rate / cell.duration
-        snr = known["level"] * math.exp(radio.offsets[2] - self._log_noise)
+        snr = known["level"] * (math.exp(radio.offsets[2]) / self._noise_power)
         return Prior(
             activity=self._activity(rates),
             delay=_where(is_placed[:, 0], place[:, 0]),
@@ -73,6 +70,7 @@ class Memory:
             frequency_deviation_hz=_where(is_placed[:, 1], deviation[:, 1] * hz),
             snr_db=_where(is_told[:, 2], 10 * np.log10(snr.clip(0.05 / cell.duration, 1e10))),
             channel=self._channels() if is_told[:, 3].any() else None,
+            noise_power=self._noise_power,
         )
 
     def _activity(self, rates: Reals) -> Reals | None:
@@ -90,7 +88,7 @@ class Memory:
     def saved(self) -> dict[str, Matrix]:
         """A copy of all that has been learnt."""
         with self._lock:
-            arrays = self._arrays() | {"clock": np.array([self._blocks, self._log_noise])}
+            arrays = self._arrays() | {"clock": np.array([self._blocks, self._noise_power])}
             return {name: array.copy() for name, array in arrays.items()}
 
     def restore(self, saved: dict[str, Matrix]) -> None:
@@ -101,7 +99,7 @@ class Memory:
             if (stored.dtype, stored.shape) != (part.dtype, part.shape):
                 raise ValueError(name)
             part[:] = stored
-        self._blocks, self._log_noise = saved["clock"].tolist()
+        self._blocks, self._noise_power = saved["clock"].tolist()
 
     def _arrays(self) -> dict[str, Matrix]:
         return {

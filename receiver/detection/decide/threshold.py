@@ -11,6 +11,8 @@ from receiver.detection.kernels.quantile import quantiles
 from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent
 
+_ALIKE = 0.02  # Laws that differ by less in each of their terms give rates within about a tenth of each other.
+
 
 class Caution(NamedTuple):
     """The threshold's only fitted numbers, from `covsim calibrate`. Arrays stand for several sets of them."""
@@ -59,17 +61,19 @@ class Law(NamedTuple):
         """
         told, antennas = task.told.records[devices], self.antennas
         steady = told["steady"] / fit.cavity[devices]
-        total = told["snr"] * (task.noise_power or fit.noise) / fit.cavity[devices]
+        total = told["snr"] * (task.told.noise_power or task.noise_power or fit.noise) / fit.cavity[devices]
         scattered = np.maximum(total - steady, DISTRUST * steady) + 1e-9
         along, across = (each / (1 + each) for each in (scattered + antennas * steady, scattered))
         uneven = (along - across) / (along + (antennas - 1) * across)  # the weight of that direction alone
         alignment = np.nan_to_num(fit.alignment[devices], nan=1 / antennas)
         statistic = self.statistics(fit)[devices] * (1 + uneven * (antennas * alignment - 1))
         excess = np.minimum((uneven * math.sqrt(antennas - 1) + math.sqrt(self.excess)) ** 2, antennas - 1)
-        delays, spans = (np.ascontiguousarray(told[name]) for name in ("delays", "spans"))
-        return statistic, self._widened(
-            quantiles(antennas, excess, rate, delays, spans), delays + spans.sum(axis=1)
-        )
+        delays, spans = told["delays"], told["spans"]
+        # Devices whose laws are all but the same share a quantile, which saves most of the time.
+        kinds = np.column_stack([np.sqrt(excess), np.log(delays), np.log1p(spans) / 4]) // _ALIKE
+        _, first, kind = np.unique(kinds @ 1e4 ** np.arange(4), return_index=True, return_inverse=True)
+        heights = quantiles(antennas, excess[first], rate, delays[first], spans[first])
+        return statistic, self._widened(heights[kind], delays + spans.sum(axis=1))
 
     def _widened(self, height: Any, places: Any) -> Any:
         """A ratio to an uncertain mean follows Fisher's F law, whose tail is heavier than the Gamma law's.

@@ -8,6 +8,7 @@ from receiver.detection.methods.task import Fit, Task
 from receiver.detection.model.residual import Extent
 
 _ALIKE = 0.1  # the antennas' correlation, under which the fit has absorbed no interferer
+_FEW_STRANGERS = 0.05  # of the rows. So few devices away from their own directions cannot have absorbed one
 
 
 def leftover(task: Task, fit: Fit) -> Leftover:
@@ -19,8 +20,13 @@ def leftover(task: Task, fit: Fit) -> Leftover:
     factor, residual = task.observation.factor, fit.residual
     if residual.correlation(factor) < _ALIKE:
         return Leftover(residual, fit.solve, fit.noise)
-    values, vectors = np.linalg.eigh(factor.conj().T @ residual.w)
     held = np.flatnonzero(fit.power)
+    if len(task.told.directions):  # The fit took steady channels out as means, so its Σ does not whiten the block.
+        strangers = np.count_nonzero((fit.probability > 0.5) & ~(fit.alignment > 0.5))
+        is_known = strangers < _FEW_STRANGERS * len(factor)
+        if is_known or (residual := task.covariance(fit, held).residual).correlation(factor) < _ALIKE:
+            return Leftover(fit.residual, fit.solve, fit.noise)
+    values, vectors = np.linalg.eigh(factor.conj().T @ residual.w)
     atoms = task.dictionary.atoms(held, fit.places[held])
     channels = atoms.conj() @ residual.w
     usual = (1.1 + (len(values) / len(factor)) ** 0.5) ** 2 * max(values[(len(values) - 1) // 2], 1e-9 * values[-1])

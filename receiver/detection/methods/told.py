@@ -26,9 +26,12 @@ class Told(NamedTuple):
     channels: Matrix | None  # (devices, the cell's antennas), with 0 where none is told
     directions: Matrix  # as a `Belief` has them
     favour: Reals  # (devices, points): the log of each point's prior chance. With no rows if no place is told
+    noise_power: float | None  # to which the SNRs refer. None stands for the block's own
 
     @classmethod
-    def of(cls, cell: Cell, dictionary: Dictionary, given: dict[str, Matrix]) -> "Told":
+    def of(
+        cls, cell: Cell, dictionary: Dictionary, given: dict[str, Matrix], noise_power: float | None = None
+    ) -> "Told":
         """From the arrays of a `Prior`. The cell's own `levels` stand in for SNRs that it lacks."""
         records, unknown = np.zeros(cell.devices, TOLD), np.full(cell.devices, np.nan)
         records["activity"] = given.get("activity", unknown).clip(_SUREST, 1 - _SUREST)
@@ -53,7 +56,7 @@ class Told(NamedTuple):
         if channels is not None:
             channels = np.where(np.isnan(channels).any(axis=1, keepdims=True), 0, channels)
         favour = _favour(dictionary, records) if is_told.any() else np.zeros((0, 0))
-        return cls(records, channels, np.zeros((0, 0), complex), favour)
+        return cls(records, channels, np.zeros((0, 0), complex), favour, noise_power)
 
     @property
     def informed(self) -> Integers:

@@ -55,7 +55,7 @@ def weigh(task: Task, roster: Records, null: Residual, noise: float, taken: floa
         trust=1 - DISTRUST,
         antennas=antennas,
         noise=noise,
-        unit=unit,
+        unit=task.told.noise_power / noise if task.told.noise_power else unit,
         taken=taken,
         delays=float(dictionary.extent.delays),
         spans=dictionary.extent.spans,

@@ -46,7 +46,7 @@ class Detector:
     def detect(
         self, block: ArrayLike, *, noise_power: float | None = None, prior: Prior | None = None
     ) -> Detections:
-        """Detect in a complex (cell.block_length, antennas) block, at one sample a symbol.
+        """Detect in a complex (cell.block_rows, antennas) block. That is one row a symbol, unless offsets are wide.
 
         `noise_power` is per symbol, in the block's units, and overrides the cell's. With neither, it is estimated.
         `prior` is what you believe of the devices.
@@ -75,7 +75,7 @@ class Detector:
     def _split(self, block: ArrayLike) -> tuple[Matrix, Matrix]:
         """The whole block, and its preambles' rows. The first stage checks a block that has no others."""
         whole = checked_block(block, self.cell) if self._packets else np.asarray(block)
-        return whole, whole[: self._preambles.cell.block_length] if self._packets else whole
+        return whole, whole[: self._preambles.cell.block_rows] if self._packets else whole
 
     def _with_packets(self, block: Matrix, solved: Solved, prior: Prior | None) -> Detections:
         if not self._packets:

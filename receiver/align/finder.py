@@ -203,7 +203,7 @@ class BurstFinder(Finder):
 
 def can_be_found(cell: Cell) -> bool:
     """Whether its blocks have a start that shows in the samples."""
-    return bool(cell.prach) or not cell.cycle.cyclic
+    return (bool(cell.prach) or not cell.cycle.cyclic) and cell.radio.rows_per_symbol == 1
 
 
 def finder_of(cell: Cell) -> Finder:

@@ -38,6 +38,7 @@ _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
 _MOST_DOPPLER = 4  # cycles a block
 _MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
 NO_START = "a cyclic preamble looks the same from any start, so set max_delay to the length, and search them all"
+TOO_WIDE = "blocks are found only with radio.max_frequency_offset_hz up to a quarter of the symbol rate"
 _CYCLIC_RADIO = {"rolloff": 0.0, "fractional_delay": True}  # the defaults that differ for cyclic preambles
 
 T = TypeVar("T", bound=Table)
@@ -107,6 +108,8 @@ class Cell:
             )
         if self.exact_period.denominator > 1 and is_plain:
             raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
+        if settings.frame.follow and settings.radio.rows_per_symbol > 1:
+            raise UserError(f"frame.follow cannot be used: {TOO_WIDE}")
         if settings.frame.follow and cycle.cyclic and not prach:
             raise UserError(f"frame.follow cannot be used: {NO_START}")
         if settings.frame.follow and self.period * self.antennas > _MOST_FOLLOWED:
@@ -218,6 +221,11 @@ class Cell:
         """Symbols in a block."""
         return self.duration if self.cycle.cyclic else self.burst_length + self.max_delay
 
+    @cached_property
+    def block_rows(self) -> int:
+        """Rows in a block: one a symbol, or several where offsets reach beyond a quarter of the symbol rate."""
+        return self.block_length * self.radio.rows_per_symbol
+
     @property
     def prefix(self) -> Fraction:
         """The symbols of cyclic prefix that lie between a block's start and its first symbol."""
@@ -225,10 +233,10 @@ class Cell:
 
     @cached_property
     def block_samples(self) -> int:
-        """Samples from a block's start to its last symbol, for each antenna."""
+        """Samples from a block's start to its last row, for each antenna."""
         if self.cycle.cyclic:
             return math.floor(self._block_span)
-        return math.floor(self._block_span - _exact(self.radio.samples_per_symbol)) + 1
+        return math.floor(self._block_span - _exact(self.radio.samples_per_symbol) / self.radio.rows_per_symbol) + 1
 
     @property
     def _block_span(self) -> Fraction:

@@ -1,5 +1,6 @@
 """The tables of a cell file."""
 
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -14,7 +15,8 @@ DENSE_METHODS = ("bcd", "cde")  # which hold Σ⁻¹ as (rows, rows)
 METHOD_ENTRY_POINTS = "covrx.methods"  # where a package registers its own
 
 DEFAULT_CEILING = 1e-3
-MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol
+MAX_FREQUENCY_OFFSET = 0.25  # cycles a symbol, up to which one matched filter at the centre serves
+_LEAST_ROLLOFF = 0.1  # of the filter before several rows a symbol. A steeper one would be too long
 MAX_PILOTS = 2047
 CRC_BITS = 24
 MAX_DEVICES = 10**6
@@ -150,12 +152,39 @@ class Radio(Table):
                 f"radio.shift_hz must be within half the sample rate, ±{self.sample_rate / 2:.10g}:"
                 " give the cell's frequency less the one that the radio is tuned to"
             )
-        if self.max_frequency_offset > MAX_FREQUENCY_OFFSET:
-            most = MAX_FREQUENCY_OFFSET * self.symbol_rate
+        if self.max_frequency_offset > self.widest_offset * (1 + 1e-12):
+            needed = math.ceil(2 * self.max_frequency_offset + 1 + self.rolloff)
+            is_narrow = self.widest_offset == MAX_FREQUENCY_OFFSET
+            limit = "a quarter of the symbol rate" if is_narrow else "what the sample rate holds"
             raise ValueError(
-                f"radio.max_frequency_offset_hz must be at most a quarter of the symbol rate, {most:g}"
+                f"radio.max_frequency_offset_hz must be at most {limit}, {self.widest_offset * self.symbol_rate:g}:"
+                f" for more, take {needed} samples a symbol"
             )
         return self
+
+    @property
+    def widest_offset(self) -> float:
+        """In cycles a symbol: the most at which a device's whole band lies within the rows that can be had."""
+        return max((math.floor(self.samples_per_symbol) - 1 - self.rolloff) / 2, MAX_FREQUENCY_OFFSET)
+
+    @property
+    def rows_per_symbol(self) -> int:
+        """Of a block: 1 from the matched filter, or else enough to hold the band of a device at any offset."""
+        if self.max_frequency_offset <= MAX_FREQUENCY_OFFSET * (1 + 1e-12):
+            return 1
+        return min(math.ceil(self._band / (1 - _LEAST_ROLLOFF)), math.floor(self.samples_per_symbol))
+
+    @property
+    def filter_rolloff(self) -> float:
+        """Of the root raised cosine that gives the rows. Before several a symbol, it is flat over the band."""
+        if (rows := self.rows_per_symbol) == 1:
+            return self.rolloff
+        return max(min(1 - self._band / rows, self.samples_per_symbol / rows - 1), _LEAST_ROLLOFF)
+
+    @property
+    def _band(self) -> float:
+        """That devices can fill, in cycles a symbol."""
+        return 2 * self.max_frequency_offset + 1 + self.rolloff
 
     @property
     def symbol_rate(self) -> float:

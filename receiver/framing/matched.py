@@ -1,4 +1,7 @@
-"""The matched filter: from the samples around a block to its symbols."""
+"""The matched filter: from the samples around a block to its symbols.
+
+Where offsets are wide it is matched to no device: it passes the whole band, and gives several rows a symbol.
+"""
 
 import math
 from fractions import Fraction
@@ -16,27 +19,32 @@ _PHASES = 256  # in a symbol, at least, to which a block's start is rounded
 
 def margin(cell: Cell) -> int:
     """Samples on each side of a block that the filter reads."""
-    step = cell.radio.samples_per_symbol
-    if step == 1 and not cell.prefix:
+    radio = cell.radio
+    if radio.samples_per_symbol == 1 and not cell.prefix:
         return 0
-    return 2 if cell.cycle.cyclic else math.ceil(pulse.reach(cell.radio.rolloff) * step)
+    return 2 if cell.cycle.cyclic else math.ceil(pulse.reach(radio.filter_rolloff) * _step(cell))
 
 
-def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, rows: int, index: int = 0) -> NDArray[Any]:
-    """`rows` outputs a symbol apart, the first at the position `start` of `window`, which must hold the margins.
+def _step(cell: Cell) -> float:
+    """Samples from one row to the next."""
+    return cell.radio.samples_per_symbol / cell.radio.rows_per_symbol
+
+
+def symbols(cell: Cell, window: NDArray[Any], start: Fraction | float, count: int, index: int = 0) -> NDArray[Any]:
+    """The rows of `count` symbols, the first at the position `start` of `window`, which must hold the margins.
 
     Each output is the pulse, centred on its own time, times the samples. So one step filters, resamples and
     decimates, and it has no state that chunking could disturb. `index` is that of the window's first sample in
     its stream, which keeps the phase of `radio.shift_hz` continuous over chunks and gaps.
     """
-    step, reach = cell.radio.samples_per_symbol, margin(cell)
+    step, reach, rows = _step(cell), margin(cell), count * cell.radio.rows_per_symbol
     if not reach:
         return _tuned(cell, window[round(start) :][:rows], index + round(start)).copy()
     if cell.cycle.cyclic:
         return band.symbols(cell, _tuned(cell, window, index), float(start), rows)
     phases = math.ceil(_PHASES / step)
     whole, phase = divmod(round(start * phases), phases)
-    weights = _weights(step, cell.radio.rolloff, rows, phase / phases, reach)
+    weights = _weights(step, cell.radio.filter_rolloff, rows, phase / phases, reach)
     part = _tuned(cell, window[whole - reach :][: weights.shape[1]], index + whole - reach)
     parts = np.ascontiguousarray(part, np.complex128).view(np.float64)
     return np.asarray(weights @ parts).view(np.complex128)
@@ -62,6 +70,8 @@ def _weights(step: float, rolloff: float, rows: int, phase: float, margin: int) 
     wholes, offsets = np.floor(centres + 1e-9), np.arange(1 - margin, margin)
     parts, of_row = np.unique((centres - wholes).ravel().round(12), return_inverse=True)  # most steps have few
     columns = wholes.astype(int) + offsets
-    taps = pulse.root_raised_cosine((offsets - parts[:, None]) / step, rolloff)[of_row] / math.sqrt(step)
+    # Where the samples have no room for the root's slopes, the whole raised cosine interpolates between them.
+    shape = pulse.root_raised_cosine if step > 1 + rolloff - 1e-9 else pulse.raised_cosine
+    taps = shape((offsets - parts[:, None]) / step, rolloff)[of_row] / math.sqrt(step)
     taps += (taps.sum(axis=1).mean() - taps.sum(axis=1, keepdims=True)) / taps.shape[1]
     return sparse.csr_array((taps.ravel(), columns.ravel(), taps.shape[1] * np.arange(rows + 1)))

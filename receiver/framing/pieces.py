@@ -44,7 +44,7 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One detection's worth of samples, one a symbol."""
+    """One detection's worth of rows."""
 
     stream: str
     number: int

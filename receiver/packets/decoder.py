@@ -64,7 +64,7 @@ class PacketDecoder:
 
     def _background(self, seen: Observation) -> Matrix:
         """DC, and the tones and the raised band that the detector found, which go on through the packets."""
-        rows = np.arange(self._cell.block_length)
+        rows = np.arange(self._cell.block_rows)
         tones = [np.exp(2j * np.pi * each.at * rows) for each in seen.interferers if each.kind == "tone"]
         waveforms = [tone * rows**degree for tone in tones for degree in range(_TONE_TERMS)]
         waveforms += [np.ones(len(rows))] * self._cell.radio.remove_dc

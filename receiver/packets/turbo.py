@@ -49,7 +49,8 @@ class Turbo:
         """`background` is (waveforms, rows): those that are no device's, and are fitted beside the devices'."""
         assert cell.packet
         self._cell, self._packet, self._shaper, self._background = cell, cell.packet, shaper, background
-        self._samples = samples.astype(np.complex64)
+        self._samples, self._fine = samples.astype(np.complex64), cell.radio.rows_per_symbol
+        self._head = self._fine * cell.length  # the rows before the earliest packet
         self._background_power = np.full(len(background), np.inf)
         self._trust = np.ones(len(samples))  # under 1 in the rows that a burst or an impulse has hit
         self.payloads: dict[int, bytes] = {}
@@ -102,7 +103,7 @@ class Turbo:
             gains = self._gains(across[tried], waveforms.taps[tried], weights / fitted, self._starts()[tried])
             matched = waveforms.matched(heard, range(self._cell.length, self._cell.burst_length))
             # At first a frequency rests on the preamble alone. This is the Cramér-Rao bound for that.
-            energy = across[tried, 0, 0].real * (weights / fitted)[: self._cell.length].sum()
+            energy = across[tried, 0, 0].real * (weights / fitted)[: self._head].sum() / self._fine
             deviations = np.sqrt(6 / energy.clip(1e-9)) / (2 * np.pi * self._cell.length)
             self._decode(
                 tried, matched[tried], gains, deviations.clip(0, self._cell.radio.max_frequency_offset * is_first)
@@ -111,21 +112,24 @@ class Turbo:
 
     def _starts(self) -> Integers:
         """The row of each packet's first symbol."""
-        return self._cell.length + self.places[:, 0].round().clip(0, self._cell.max_delay).astype(np.int64)
+        delays: Reals = self._fine * self.places[:, 0].clip(0, self._cell.max_delay)
+        return self._head + delays.round().astype(np.int64)
 
     def _gains(self, across: Matrix, taps: Matrix, precision: Reals, starts: Integers) -> Reals:
         """(devices, symbols): what each symbol of a packet gives, after combining and the matched filter."""
         windows = self._shaper.windows[: taps.shape[1]]
         in_time = (windows.conj()[:, None] * windows * precision).reshape(-1, len(precision))
         by_row = (across * (taps.conj() @ taps.swapaxes(1, 2))).reshape(len(taps), -1) @ in_time
-        return sliding_window_view(by_row.real, self._packet.symbols, axis=1)[np.arange(len(taps)), starts]
+        spans = sliding_window_view(by_row.real, self._fine * self._packet.symbols, axis=1)
+        return spans[np.arange(len(taps)), starts, :: self._fine]
 
     def _estimate(self, waveforms: Waveforms) -> Estimate:
         """The part of each symbol that is not yet known counts as noise."""
         terms = np.vstack([waveforms.shaped(self._symbols), self._background])
         prior = self.power[waveforms.owners] * self._shaper.shares[waveforms.kinds]
-        begun = np.bincount(self._starts(), self.power * self._variance, len(self._samples)).cumsum()
-        begun[self._packet.symbols :] -= begun[: -self._packet.symbols].copy()
+        begun = np.bincount(self._starts(), self.power * self._variance / self._fine, len(self._samples)).cumsum()
+        span = self._fine * self._packet.symbols
+        begun[span:] -= begun[:-span].copy()
         weights = (self._trust / (1 + begun.clip(0))).astype(np.float32)
         gram = blas.cherk(1, (terms * np.sqrt(weights)).T, trans=2)
         np.fill_diagonal(gram, gram.diagonal() * (1 + _LOADING) + 1 / np.append(prior, self._background_power))
@@ -145,10 +149,10 @@ class Turbo:
         beside an interferer, its own covariance is taken (Ledoit and Wolf's shrinkage).
         """
         owners, (_, antennas) = estimate.waveforms.owners, left.shape
-        channels, variance = estimate.channels[: len(owners)].astype(complex), self._variance[owners]
+        channels, variance = estimate.channels[: len(owners)].astype(complex), self._variance[owners] / self._fine
         white = 1 + variance @ estimate.errors[: len(owners)]
         model = (channels.T * variance) @ channels.conj() + white * np.eye(antennas)
-        rows = left[self._cell.length :].astype(complex)
+        rows = left[self._head :].astype(complex)
         measured = rows.T @ rows.conj() / len(rows)
         ratio = np.linalg.solve(model, measured)
         scale, chance = max(float(ratio.trace().real) / antennas, 1e-12), antennas**2 / len(rows)
@@ -156,22 +160,23 @@ class Turbo:
         # Few rows for many antennas would null a device itself, wherever its channel is a little wrong.
         share = min(share, len(rows) / (len(rows) + 2 * antennas))
         # The model takes the measured scale too, unless an interferer has raised it.
-        expected = float(estimate.weights[self._cell.length :].mean())
+        expected = float(estimate.weights[self._head :].mean())
         level = np.clip(scale, _LOADING * expected, expected / (1 - share))
         inverse = np.linalg.inv(share * measured + (1 - share) * level * model)
         # Each of those rows is judged against the covariance of the others, and the preambles' by their power.
         whitened = ((rows.conj() @ inverse) * rows).real.sum(axis=1)
         whitened /= np.maximum(1 - share * whitened / len(rows), _LOADING)
-        loudness = np.append(_squares(left[: self._cell.length]).sum(axis=1), whitened) / self._trust
-        self._trust = np.concatenate([_trust(each, antennas) for each in np.split(loudness, [self._cell.length])])
+        loudness = np.append(_squares(left[: self._head]).sum(axis=1), whitened) / self._trust
+        self._trust = np.concatenate([_trust(each, antennas) for each in np.split(loudness, [self._head])])
         return np.asarray(channels.conj() @ inverse, np.complex64)
 
     def _move(self, estimate: Estimate, heard: Matrix, gains: Reals) -> None:
         """A Gauss-Newton step in each device's delay and frequency, on all the symbols that are believed."""
         radio, rows, atoms = self._cell.radio, len(self._samples), estimate.terms[: len(self.devices)]
         weights, energy = estimate.weights, _squares(atoms) @ estimate.weights
-        by_frequency = atoms * (2j * np.pi * (np.arange(rows) - rows / 2)).astype(np.complex64)
-        for axis, is_searched, most in (0, radio.fractional_delay, 1), (1, radio.max_frequency_offset, 1 / rows):
+        by_frequency = atoms * (2j * np.pi * (np.arange(rows) - rows / 2) / self._fine).astype(np.complex64)
+        cycle = 1 / self._cell.block_length
+        for axis, is_searched, most in (0, radio.fractional_delay, 1), (1, radio.max_frequency_offset, cycle):
             if is_searched:
                 slopes = by_frequency if axis else estimate.waveforms.by_delay(self._symbols)
                 # The channel takes up whatever part of a derivative lies along the atom itself.
@@ -186,7 +191,7 @@ class Turbo:
         `deviations` are those of the devices' frequencies, where others are to be tried beside them.
         """
         packet, turns, start = self._packet, self._turns[tried], self._cell.length
-        others = np.maximum(1 - gains.mean(axis=1) * self._variance[tried], _LEAST_NOISE)
+        others = np.maximum(1 - gains.mean(axis=1) * self._variance[tried] / self._fine, _LEAST_NOISE)
         symbols = (matched + gains.astype(np.float32) * self._symbols[tried, start:]) * turns.conj()
         symbols *= (math.sqrt(8) / others).astype(np.float32)[:, None]
         offsets, means, bits, holds = likeliest(packet, symbols, start / 2, deviations)

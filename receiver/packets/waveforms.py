@@ -19,7 +19,8 @@ _LEAST_ENERGY = 2.0  # over the noise in a whole block, under which a component 
 class Waveforms(NamedTuple):
     """A *term* is a device's atom or one of its components: its symbols through a filter, times a window.
 
-    term[r] = window[r]·Σⱼ taps[j]·symbols[r - first - j]. Each device's atom comes first, in the devices' order.
+    term[r] = window[r]·Σⱼ taps[j]·symbols[(r - first - j)/fine], over the j for which that is whole. Each device's
+    atom comes first, in the devices' order.
     """
 
     owners: Integers  # (terms,)
@@ -28,6 +29,7 @@ class Waveforms(NamedTuple):
     taps: Matrix  # (devices, kinds, taps)
     slopes: Matrix  # (devices, taps): the derivative of each atom's taps by its delay
     windows: Matrix  # (terms, rows), with the frequency offset
+    fine: int  # rows a symbol
 
     def shaped(self, symbols: Matrix) -> Matrix:
         """(terms, rows), from (devices, symbols)."""
@@ -39,14 +41,17 @@ class Waveforms(NamedTuple):
 
     def _shaped(self, symbols: Matrix, owners: Integers, taps: Matrix) -> Matrix:
         starts, count = 1 - taps.shape[1] - self.firsts[owners], len(owners)
-        out = _filter(symbols, owners, starts, taps[:, ::-1].conj(), np.arange(count), count, self.windows.shape[1])
+        spaced = np.zeros((len(symbols), self.fine * symbols.shape[1]), symbols.dtype)
+        spaced[:, :: self.fine] = symbols
+        out = _filter(spaced, owners, starts, taps[:, ::-1].conj(), np.arange(count), count, self.windows.shape[1])
         return np.asarray(out * self.windows[:count])
 
     def matched(self, heard: Matrix, symbols: range) -> Matrix:
         """The adjoint of `shaped`: from (terms, rows) to these symbols of each device."""
-        taps, starts = self.taps[self.owners, self.kinds], self.firsts[self.owners] + symbols.start
+        taps, starts = self.taps[self.owners, self.kinds], self.firsts[self.owners] + self.fine * symbols.start
         heard, terms = heard * self.windows.conj(), np.arange(len(taps))
-        return _filter(heard, terms, starts, taps, self.owners, len(self.firsts), len(symbols))
+        at_rows = _filter(heard, terms, starts, taps, self.owners, len(self.firsts), self.fine * len(symbols))
+        return at_rows[:, :: self.fine]
 
 
 class BurstShaper:
@@ -56,18 +61,19 @@ class BurstShaper:
         self.spread, radio = Spread(cell), cell.radio
         is_pulsed = radio.fractional_delay or radio.max_frequency_offset_hz
         self._reach = pulse.reach(radio.rolloff) + math.ceil(np.abs(self.spread.delays).max()) if is_pulsed else 0
-        shape = {"rolloff": radio.rolloff, "samples_per_symbol": radio.samples_per_symbol}
+        self._fine = radio.rows_per_symbol
+        shape = radio.model_dump(exclude={"delay_spread_us", "max_doppler_hz"})
         self._shaper = Shaper(Cell([[1]], antennas=1, max_delay=2 * self._reach, edge_snr_db=0, radio=shape))
         self.shares = np.append(self.spread.own_share, self.spread.shares)  # of a device's power, for each kind
-        self.windows = np.vstack([np.ones(cell.block_length, np.complex64), self.spread.windows])
+        self.windows = np.vstack([np.ones(cell.block_rows, np.complex64), self.spread.windows])
 
     def __call__(self, places: Reals, power: Reals) -> Waveforms:
         """For devices at these places, with the components that matter at these powers over the noise."""
-        (count, _), rows, size = places.shape, self.windows.shape[1], 2 * self._reach + 1
-        is_held = np.outer(self.shares, power) * rows > _LEAST_ENERGY
+        (count, _), rows, size = places.shape, self.windows.shape[1], self._fine * (2 * self._reach + 1)
+        is_held = np.outer(self.shares, power) * (rows // self._fine) > _LEAST_ENERGY
         is_held[0] = True
         kinds, owners = np.nonzero(is_held)
-        firsts, frequencies = places[:, 0].round().astype(np.int64) - self._reach, places[:, 1]
+        firsts, frequencies = places[:, 0].round().astype(np.int64) - self._reach, places[:, 1] / self._fine
         within = places - np.outer(firsts, [1, 0])
         atoms, slopes, _ = self._shaper(np.zeros(count, np.int64), within, True)
         taps = atoms[:, None]
@@ -80,7 +86,7 @@ class BurstShaper:
             undone = _carriers(-frequencies, size)
             taps, slopes = taps * undone[:, None], slopes * undone
             windows *= _carriers(frequencies, rows)[owners]
-        return Waveforms(owners, kinds, firsts, taps, slopes, windows)
+        return Waveforms(owners, kinds, self._fine * firsts, taps, slopes, windows, self._fine)
 
 
 def _carriers(frequencies: Reals, rows: int) -> Matrix:

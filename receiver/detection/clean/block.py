@@ -10,9 +10,11 @@ from receiver.errors import InvalidBlockError, UserError
 
 def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     """A user's block in double precision, and without its mean if the cell says so."""
-    shape = cell.block_length, cell.antennas
+    shape = cell.block_rows, cell.antennas
     sent = "length + packet.symbols" if cell.packet else "length"
     rows = "repetitions × length" if cell.cycle.cyclic else f"{sent} + max_delay"
+    if (fine := cell.radio.rows_per_symbol) > 1:
+        rows = f"{fine} rows a symbol × ({rows})"
     given = _checked(block, shape, f"a block must be ({rows}, antennas)")
     if given.dtype.kind != "c":
         raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")

@@ -102,17 +102,18 @@ def observe(block: ArrayLike, cell: Cell, gains: Reals | None = None) -> Observa
 
 def observe_covariance(covariance: ArrayLike, cell: Cell) -> Observation:
     """Its `samples` are one of the many blocks that have this covariance, or as much of it as M antennas can."""
-    factor = covariance_factor(covariance, cell.block_length, cell.radio.remove_dc)
-    samples = np.zeros((cell.block_length, cell.antennas), complex)
+    factor = covariance_factor(covariance, cell.block_rows, cell.radio.remove_dc)
+    samples = np.zeros((cell.block_rows, cell.antennas), complex)
     samples[:, : factor.shape[1]] = factor[:, -cell.antennas :] * cell.antennas**0.5
     return Observation(None, samples, factor, *_background(cell))
 
 
 def _background(cell: Cell) -> tuple[Matrix, Matrix]:
     """What every block of a cell has: DC, which is removed, and the rows that others reach, which are fitted."""
-    rows, reach = cell.block_length, _TAIL_ROWS + round(_TAIL_SPREADS * cell.radio.delay_spread)
+    rows, reach = cell.block_rows, _TAIL_ROWS + round(_TAIL_SPREADS * cell.radio.delay_spread)
     count = min(reach, cell.length // 8) * (cell.radio.fractional_delay and not cell.cycle.cyclic)
-    ends = np.arange(-count - cell.shared_rows, count)
+    fine = cell.radio.rows_per_symbol
+    ends = np.arange(fine * (-count - cell.shared_rows), fine * count)
     tails = np.zeros((len(ends), rows), complex)
     tails[np.arange(len(ends)), ends] = 1
     return np.full((int(cell.radio.remove_dc), rows), rows**-0.5, complex), tails

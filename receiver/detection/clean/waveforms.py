@@ -89,13 +89,13 @@ def _suspects(levels: dict[Family, Reals], height: float) -> Iterator[tuple[Fami
 
 def _waveforms(cell: Cell, family: Family, at: Reals) -> Matrix:
     """As columns of unit energy. The matched filter gives an impulse the shape of its pulse."""
-    rows = np.arange(cell.block_length)[:, None]
+    rows = np.arange(cell.block_rows)[:, None]
     if family == "tone":
         return np.asarray(np.exp(2j * np.pi * at * rows) / math.sqrt(len(rows)))
     shaped = (
         np.sinc(rows - at)
         if cell.radio.samples_per_symbol == 1
-        else pulse.root_raised_cosine(rows - at, cell.radio.rolloff)
+        else pulse.root_raised_cosine(rows - at, cell.radio.filter_rolloff)
     )
     return np.asarray(shaped / np.linalg.norm(shaped, axis=0) + 0j)
 
@@ -103,7 +103,7 @@ def _waveforms(cell: Cell, family: Family, at: Reals) -> Matrix:
 def _widths(cell: Cell, family: Family) -> list[float]:
     """Of the ever finer searches for a peak's place."""
     if family == "tone":
-        return [width / cell.block_length for width in (0.4, 0.04)]
+        return [width / cell.block_rows for width in (0.4, 0.04)]
     return [] if cell.radio.samples_per_symbol == 1 else [0.8, 0.08]
 
 

@@ -49,10 +49,12 @@ def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: boo
 
 
 def _told(interferer: Interferer, cell: Cell, noise_power: float) -> Interference:
-    inr_db = 10 * math.log10(max(interferer.power / noise_power, 1e-6))
+    fine = cell.radio.rows_per_symbol
+    power = interferer.power * (1 if interferer.kind == "impulse" else fine)
+    inr_db = 10 * math.log10(max(power / noise_power, 1e-6))
     told: Interference = {"kind": interferer.kind, "inr_db": round(inr_db, 1)}
     if interferer.kind == "impulse":
-        told["symbol"] = round(interferer.at, 1)
+        told["symbol"] = round(interferer.at / fine, 1)
     elif interferer.kind == "tone" and cell.sample_rate:
-        told["frequency_hz"] = round(interferer.at * cell.radio.symbol_rate, 1)
+        told["frequency_hz"] = round(interferer.at * fine * cell.radio.symbol_rate, 1)
     return told

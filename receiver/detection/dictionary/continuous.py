@@ -59,22 +59,29 @@ class Continuum(Dictionary):
         return Step(change, step.gain * (change != 0))
 
 
-class ContinuousDelays(Continuum):
-    """The screen has a variant of each preamble for each frequency and part of a symbol."""
+class Shaped(Continuum):
+    """An atom is a preamble's pulses, which silence surrounds."""
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self._shaper = Shaper(cell, beyond=math.ceil(np.abs(self.spread.delays).max()))
-        every, variants = np.arange(cell.devices), self.points[:: cell.max_delay + 1]
-        shaped = np.stack([self.atoms(every, np.tile(each, (cell.devices, 1))) for each in variants], axis=1)
-        self.screened = Atoms(shaped[:, :, : cell.length].reshape(-1, 1, cell.length), cell.max_delay)
-        self.energy = self.screened.energy.reshape(cell.devices, -1).mean(axis=1)
 
     def atoms(self, devices: Integers, places: Reals) -> Matrix:
         return np.asarray(self._shaper(devices, places, False)[0])
 
     def derivatives(self, devices: Integers, places: Reals) -> Matrix:
         return self._shaper(devices, places, True)
+
+
+class ContinuousDelays(Shaped):
+    """The screen has a variant of each preamble for each frequency and part of a symbol."""
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        every, variants = np.arange(cell.devices), self.points[:: cell.max_delay + 1]
+        shaped = np.stack([self.atoms(every, np.tile(each, (cell.devices, 1))) for each in variants], axis=1)
+        self.screened = Atoms(shaped[:, :, : cell.length].reshape(-1, 1, cell.length), cell.max_delay)
+        self.energy = self.screened.energy.reshape(cell.devices, -1).mean(axis=1)
 
 
 def scoring_step(shaped: Matrix, covariance: Covariance, held: Integers, is_joint: bool = False) -> Step:

@@ -12,6 +12,8 @@ from receiver.detection.dictionary.correlation import Correlation, is_cheaper
 from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels import screen
 from receiver.detection.kernels.atoms import Atoms
+from receiver.detection.kernels.belief import DISTRUST, Records
+from receiver.detection.kernels.roster import likeliest
 from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Extent, Residual
 
@@ -116,16 +118,35 @@ class Dictionary(ABC):
             p * (scale / (rough if inverse is None else np.maximum(self.forms(inverse), 1e-3 * rough)))
         )
 
+    def favour(self, told: Records) -> Reals:
+        """(devices, points): the log of each point's prior chance. It stands for the places nearest to it."""
+        squares = np.zeros((len(told), len(self.points)))
+        for axis, points in enumerate(self.points.T):
+            beyond = np.abs(points - told["place"][:, axis, None]) - self.spacing[axis] / 2
+            squares += (beyond.clip(0) / told["width"][:, axis, None]) ** 2
+        near = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+        near /= near.sum(axis=1, keepdims=True)
+        return np.asarray(np.log(DISTRUST / near.shape[1] + (1 - DISTRUST) * near))
+
+    def screen_of(self, told: Records, favour: Reals) -> "Screen":
+        """For one fit, which is told this of the devices."""
+        return Screen(self, favour)
+
+    def strongest(self, unit: Matrix) -> tuple[int, Reals, float]:
+        """The device and the point that explain the most of a waveform of unit energy, and that share."""
+        shares = self.energies(unit[:, None]) / self.energy[:, None]
+        device, point = np.unravel_index(shares.argmax(), shares.shape)
+        return int(device), self.points[point], float(shares[device, point])
+
     def own_part(self, waveform: Matrix) -> Matrix:
         """The most of a waveform that one preamble explains: at a point, or at two adjacent shifts of any size."""
         unit = (waveform / np.linalg.norm(waveform)).astype(np.complex64)
-        at_points = self.energies(unit[:, None]) / self.energy[:, None]
-        device, point = np.unravel_index(at_points.argmax(), at_points.shape)
-        atoms = self.atoms(np.array([device]), self.points[point, None])
+        device, point, share = self.strongest(unit)
+        atoms = self.atoms(np.array([device]), point[None])
         at_shifts = np.abs(np.fft.ifft(np.fft.fft(unit) * self._spectra)) ** 2
         at_shifts += np.roll(at_shifts, -1, axis=1)
-        if at_shifts.max() > at_points.max():
-            device, shift = np.unravel_index(at_shifts.argmax(), at_shifts.shape)
+        if at_shifts.max() > share:
+            device, shift = divmod(int(at_shifts.argmax()), len(unit))
             atoms = np.array([np.roll(np.fft.ifft(self._spectra[device].conj()), shift + step) for step in (0, 1)])
         return np.asarray(atoms.T @ np.linalg.lstsq(atoms.T, waveform, rcond=None)[0])
 
@@ -134,3 +155,26 @@ class Dictionary(ABC):
         """Conjugated, of each device's atom with no delay, at unit energy."""
         atoms = self.atoms(np.arange(len(self.energy)), np.zeros((len(self.energy), 2)))
         return np.asarray(np.fft.fft(atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).conj())
+
+
+class Screen:
+    """One fit's screen, which tries every device at every point."""
+
+    unsearched: Integers = np.zeros(0, np.int64)  # the devices for which it has not had the room to
+
+    def __init__(self, dictionary: Dictionary, favour: Reals) -> None:
+        self._dictionary, self._favour = dictionary, favour
+
+    def best(self, residual: Residual, inverse: Matrix | None, scale: float) -> tuple[Reals, Reals]:
+        """`scale` times each device's ratio at its likeliest point, and that point. `inverse` is Σ⁻¹."""
+        ratio = self._dictionary.screen(residual, inverse, scale)
+        return likeliest(ratio, self._favour, self.weight(residual), self._dictionary.points)
+
+    def widen(self, residual: Residual) -> bool:
+        """Before a fit ends, try the points that were put off. Returns whether there were any."""
+        return False
+
+    @staticmethod
+    def weight(residual: Residual) -> float:
+        """The ratio that is worth one natural log of prior chance."""
+        return residual.mean * (1 + residual.excess) / residual.antennas

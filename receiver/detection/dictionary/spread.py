@@ -45,7 +45,7 @@ class Spread:
     """
 
     def __init__(self, cell: Cell) -> None:
-        rows, rms, cycles = cell.block_length, cell.radio.delay_spread, cell.radio.max_doppler * cell.block_length
+        rows, rms, cycles = cell.block_rows, cell.radio.delay_spread, cell.radio.max_doppler * cell.block_length
         offsets = _offsets(-_EARLIEST * rms, _LATEST * rms)
         overlaps = pulse.raised_cosine(offsets - offsets[:, None], cell.radio.rolloff)
         by_delay = Axis.of(offsets, delay_profile(offsets, rms), overlaps)

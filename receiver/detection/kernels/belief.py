@@ -18,6 +18,7 @@ Records = NDArray[Any]
 
 # The chance that what is told of a device is wrong. It is also the share of the ceiling that is spent on that case.
 DISTRUST = 0.05
+NEAR = 3.0  # The standard deviations within which a device counts as being where it was told.
 
 TOLD = np.dtype(
     [

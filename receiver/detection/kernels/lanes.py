@@ -127,6 +127,24 @@ def add_parts(_: Any, total: Any, x: Any, y: Any) -> Lowering:
 
 
 @operation
+def plus(_: Any, x: Any, y: Any) -> Lowering:
+    """x + y."""
+    return x(x, x), lambda _, builder, __, args: builder.fadd(*args)
+
+
+@operation
+def minus(_: Any, x: Any, y: Any) -> Lowering:
+    """x - y."""
+    return x(x, x), lambda _, builder, __, args: builder.fsub(*args)
+
+
+@operation
+def larger(_: Any, x: Any, y: Any) -> Lowering:
+    """The larger of each real part, and of each imaginary part."""
+    return x(x, x), lambda _, builder, __, args: builder.select(builder.fcmp_ordered(">", *args), *args)
+
+
+@operation
 def times_minus_i(_: Any, x: Any) -> Lowering:
     """-i·x."""
     return x(x), lambda _, builder, __, args: _times_minus_i(builder, args[0])

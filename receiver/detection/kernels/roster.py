@@ -39,33 +39,33 @@ def new_roster(devices: int) -> Records:
 
 
 @kernel
-def note_screen(
-    roster: Records,
-    ratio: Reals,
-    favour: Reals,
-    weight: float,
-    points: Reals,
-    near: Reals,
-    cavities: Reals,
-    told: Records,
-) -> None:
-    """Note each device's likeliest point, which an untried device takes as its place.
-
-    A point's `favour`, where there is any, counts with this weight beside its ratio. Beside a place that is told
-    more finely than the screen is spaced, that place is taken.
-    """
-    for n in range(len(roster)):
-        device, best, most = roster[n], 0, -math.inf
+def likeliest(ratio: Reals, favour: Reals, weight: float, points: Reals) -> tuple[Reals, Reals]:
+    """Each device's ratio at its likeliest point, and that point. Any `favour` counts with this weight."""
+    ratios, chosen = np.empty(len(ratio)), np.empty((len(ratio), 2))
+    for n in range(len(ratio)):
+        best, most = 0, -math.inf
         for i in range(len(points)):
             value = ratio[n, i] + weight * favour[n, i] if len(favour) else ratio[n, i]
             if value > most:
                 best, most = i, value
-        device.screened, is_beside = ratio[n, best], True
+        ratios[n], chosen[n, 0], chosen[n, 1] = ratio[n, best], points[best, 0], points[best, 1]
+    return ratios, chosen
+
+
+@kernel
+def note_screen(roster: Records, ratios: Reals, points: Reals, near: Reals, cavities: Reals, told: Records) -> None:
+    """Note each device's likeliest point, which an untried device takes as its place.
+
+    Beside a place that is told more finely than the screen is spaced, that place is taken.
+    """
+    for n in range(len(roster)):
+        device, is_beside = roster[n], True
+        device.screened = ratios[n]
         for axis in range(2):
-            is_beside &= abs(points[best, axis] - told[n].place[axis]) <= near[axis] / 2 + told[n].width[axis]
+            is_beside &= abs(points[n, axis] - told[n].place[axis]) <= near[axis] / 2 + told[n].width[axis]
         for axis in range(2):
             is_finer = is_beside and told[n].width[axis] < near[axis] / 2
-            device.point[axis] = told[n].place[axis] if is_finer else points[best, axis]
+            device.point[axis] = told[n].place[axis] if is_finer else points[n, axis]
         if not device.is_tried:
             device.ratio, device.cavity, device.alignment = device.screened, cavities[n], math.nan
             device.place[0], device.place[1] = device.point[0], device.point[1]

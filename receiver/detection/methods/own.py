@@ -35,7 +35,7 @@ OwnMethod = Callable[[Problem], ArrayLike]
 def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     """Keep each device's strongest delay, and take the ratios from the Σ that those powers make."""
     cell, seen, every = task.cell, task.observation, np.arange(len(found.power))
-    if (size := len(every) * (cell.max_delay + 1) * cell.block_length) > MAX_NUMBERS:
+    if (size := len(every) * (cell.max_delay + 1) * cell.block_rows) > MAX_NUMBERS:
         raise UserError(f"the method {name} would be given atoms of {size:,} numbers in all: lower max_delay")
     places = np.repeat(found.places[:, None], cell.max_delay + 1, axis=1)
     places[:, :, 0] += np.arange(cell.max_delay + 1) - found.places[:, :1].round().clip(0, cell.max_delay)

@@ -31,6 +31,7 @@ def from_powers(
     roster["alignment"][held] = task.told.alignment(held, channels[held])
     q = (atoms.conj().T * solve(atoms.T)).real.sum(axis=0, dtype=float).clip(1e-30)
     roster["cavity"][held] = np.maximum(noise / q - power[held], noise / dictionary.energy[held])
-    screen(task, roster, residual, noise)
+    (source := task.screen()).widen(residual)
+    screen(task, source, roster, residual, noise)
     weigh(task, roster, residual, noise)
     return Fit.of(roster, power, channels, residual, noise, solve, others, False)

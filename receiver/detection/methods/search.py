@@ -54,7 +54,7 @@ class Search:
         self._noise = max(seen.energy / self._rows, self._least_noise)
         self._roster = new_roster(task.cell.devices)
         self._means = np.zeros((task.cell.devices, seen.factor.shape[1]), complex)  # of the devices' sites
-        self._others = OtherTerms(task)
+        self._others, self._screen = OtherTerms(task), task.screen()
         sure, places, power = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0)
         if fit := task.earlier:
             self._noise = max(min(self._noise, fit.noise), self._least_noise)
@@ -70,7 +70,8 @@ class Search:
             null = covariance.residual._replace(mean=covariance.residual.mean * (1 + taken))
             scale = self._bounded(null.noise_scale)
             is_steady = abs(math.log(scale)) < _STEADY + 1 / math.sqrt(null.antennas * null.free_rows)
-            screen(task, roster, covariance.residual, self._noise, taken, self._inverse_if_needed(null, is_steady))
+            inverse = self._inverse_if_needed(null, is_steady)
+            screen(task, self._screen, roster, covariance.residual, self._noise, taken, inverse)
             threshold = null.threshold(task.cell.detector.ceiling, dictionary.extent)
             bar = null.mean + _BAR * (threshold - null.mean)
             if not rounds:
@@ -80,6 +81,8 @@ class Search:
 
             is_last = rounds == _MOST_ROUNDS
             if may_end := is_last or (is_steady and moved < tolerance):
+                if self._screen.widen(covariance.residual):
+                    screen(task, self._screen, roster, covariance.residual, self._noise, taken, inverse)
                 probed = self._probe(bar, taken)
             belief = weigh(task, roster, null, self._noise, taken)
             room = max(min(self._rows, 2 * self._rows - len(self._held)), 3)
@@ -95,7 +98,7 @@ class Search:
             self._noise *= scale
             belief = belief._replace(levels=belief.levels / scale, unit=belief.unit / scale, noise=self._noise)
             moved += self._pass(*offered, belief, bar / null.mean)
-        return self._fit(null, probed)
+        return self._fit(null, probed)._replace(unsearched=self._screen.unsearched)
 
     def _bounded(self, scale: float) -> float:
         """A factor for the noise in Σ."""

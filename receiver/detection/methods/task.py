@@ -10,6 +10,7 @@ from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.clean.observation import Observation
 from receiver.detection.dictionary import Dictionary
+from receiver.detection.dictionary.interface import Screen
 from receiver.detection.kernels.belief import Records
 from receiver.detection.methods.told import Told
 from receiver.detection.model.covariance import Covariance
@@ -45,6 +46,9 @@ class Task(NamedTuple):
 
     def cleaned(self, observation: Observation, earlier: "Fit") -> "Task":
         return self._replace(observation=observation, told=self.told.through(observation), earlier=earlier)
+
+    def screen(self) -> Screen:
+        return self.dictionary.screen_of(self.told.records, self.told.favour)
 
     def representable(self, noise_power: float) -> float:
         """The nearest noise power that float64 can hold beside this block."""
@@ -87,6 +91,7 @@ class Fit(NamedTuple):
     solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
     others: Others
     is_propagated: bool  # its ratios are those of cavities, for which the null law is exact
+    unsearched: Integers = Screen.unsearched  # the strangers whose turn it was not
 
     @classmethod
     def of(

@@ -11,11 +11,10 @@ from receiver.cell import Cell
 from receiver.detection.clean.observation import Observation
 from receiver.detection.dictionary import Dictionary
 from receiver.detection.dictionary.interface import Step
-from receiver.detection.kernels.belief import DISTRUST, TOLD, Records
+from receiver.detection.kernels.belief import NEAR, TOLD, Records
 
 _SUREST = 1e-3  # No activity is taken to be nearer to 0 or 1 than this, so that the block can always overrule it.
 _USUAL_DEVIATION = 0.05  # of a place that is told without one, in symbols or in cycles a preamble
-_NEAR = 3.0  # The standard deviations within which a device counts as being where it was told.
 _MOST_UNDRAWN = 4.0  # A search stops near its peak and not on it, and undoing a stronger pull would magnify that.
 
 
@@ -25,7 +24,7 @@ class Told(NamedTuple):
     records: Records
     channels: Matrix | None  # (devices, the cell's antennas), with 0 where none is told
     directions: Matrix  # as a `Belief` has them
-    favour: Reals  # (devices, points): the log of each point's prior chance. With no rows if no place is told
+    favour: Reals  # as the dictionary gives it. With no rows if no place is told
     noise_power: float | None  # to which the SNRs refer. None stands for the block's own
 
     @classmethod
@@ -55,7 +54,7 @@ class Told(NamedTuple):
         channels = given.get("channel")
         if channels is not None:
             channels = np.where(np.isnan(channels).any(axis=1, keepdims=True), 0, channels)
-        favour = _favour(dictionary, records) if is_told.any() else np.zeros((0, 0))
+        favour = dictionary.favour(records) if is_told.any() else np.zeros((0, 0))
         return cls(records, channels, np.zeros((0, 0), complex), favour, noise_power)
 
     @property
@@ -77,7 +76,7 @@ class Told(NamedTuple):
     def are_near(self, devices: Integers, places: Reals) -> NDArray[np.bool_]:
         """Whether these devices lie where they were told, as is true of any whose place was not."""
         told = self.records[devices]
-        return np.asarray((np.abs(places - told["place"]) < _NEAR * told["width"]).all(axis=1))
+        return np.asarray((np.abs(places - told["place"]) < NEAR * told["width"]).all(axis=1))
 
     def drawn(self, step: Step, devices: Integers, places: Reals, curvature: Reals) -> Step:
         """A step up the posterior, from one up the likelihood, whose log has this curvature along each axis."""
@@ -104,13 +103,3 @@ class Told(NamedTuple):
             return np.full(len(devices), np.nan)
         along = np.abs((self.directions[devices].conj() * channels).sum(axis=1)) ** 2
         return np.where(along > 0, along / (np.abs(channels) ** 2).sum(axis=1).clip(1e-300), np.nan)
-
-
-def _favour(dictionary: Dictionary, records: Records) -> Reals:
-    """A point stands for the places within half of the screen's spacing."""
-    squares = np.zeros((len(records), len(dictionary.points)))
-    for axis, points in enumerate(dictionary.points.T):
-        beyond = np.abs(points - records["place"][:, axis, None]) - dictionary.spacing[axis] / 2
-        squares += (beyond.clip(0) / records["width"][:, axis, None]) ** 2
-    near = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
-    return np.asarray(np.log(DISTRUST / near.shape[1] + (1 - DISTRUST) * near / near.sum(axis=1, keepdims=True)))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from receiver.arrays import Matrix
+from receiver.detection.dictionary.interface import Screen
 from receiver.detection.kernels.belief import DISTRUST, Belief, Records
 from receiver.detection.kernels.roster import note_screen
 from receiver.detection.kernels.survey import survey
@@ -22,6 +23,7 @@ _FAINTEST = 2.0  # A level that adds fewer standard deviations to a device's rat
 
 def screen(
     task: Task,
+    source: Screen,
     roster: Records,
     residual: Residual,
     noise: float,
@@ -30,10 +32,9 @@ def screen(
 ) -> None:
     """Note each device's likeliest point in the roster. Fitted places have `taken` a share of the residual."""
     dictionary, told = task.dictionary, task.told
-    ratio = dictionary.screen(residual, inverse, 1 + taken)
-    weight = residual.mean * (1 + residual.excess) / residual.antennas
+    ratios, points = source.best(residual, inverse, 1 + taken)
     cavities = (1 + taken) * noise / residual.mean_inverse / dictionary.energy
-    note_screen(roster, ratio, told.favour, weight, dictionary.points, dictionary.near, cavities, told.records)
+    note_screen(roster, ratios, points, dictionary.near, cavities, told.records)
 
 
 def weigh(task: Task, roster: Records, null: Residual, noise: float, taken: float = 0.0) -> Belief:

@@ -66,13 +66,19 @@ def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
     devices = rng.choice(cell.devices, active, replace=False)
     sent = np.array([transmit(cell, n, rng.bytes(cell.packet.bytes) if cell.packet else None) for n in devices])
     sent = np.pad(sent, [(0, 0), (0, cell.block_length - sent.shape[1])])
-    radio, frequencies = cell.radio, np.fft.fftfreq(cell.block_length)
+    radio, frequencies = cell.radio, np.fft.fftfreq(cell.block_length).astype(float)
     delays = rng.uniform(0, cell.max_delay, (active, 1))
     delays = delays if radio.fractional_delay else delays.round()
     aliases = (frequencies + turn for turn in (-1, 0, 1))  # of the pulse, at one sample a symbol
     delaying = sum(pulse.spectrum(each, radio.rolloff) * np.exp(-2j * np.pi * delays * each) for each in aliases)
     offsets = radio.max_frequency_offset * rng.uniform(-1, 1, (active, 1))
-    sent = np.fft.ifft(np.fft.fft(sent) * delaying) * np.exp(2j * np.pi * offsets * np.arange(cell.block_length))
+    spectra, fine = np.fft.fft(sent), radio.rows_per_symbol
+    if fine > 1:  # the rows then hold the sender's pulse alone
+        spectra, frequencies = np.tile(spectra, fine), np.fft.fftfreq(cell.block_rows, 1 / fine).astype(float)
+        delaying = np.sqrt(fine * pulse.spectrum(frequencies, radio.rolloff)) * np.exp(
+            -2j * np.pi * delays * frequencies
+        )
+    sent = np.fft.ifft(spectra * delaying) * np.exp(2j * np.pi * offsets / fine * np.arange(cell.block_rows))
     amplitudes = 10 ** ((cell.edge_snr_db + rng.uniform(0, 20, active)) / 20)
-    heard = (sent.T * amplitudes) @ gaussian(active) + gaussian(cell.block_length)
+    heard = (sent.T * amplitudes) @ gaussian(active) + gaussian(cell.block_rows)
     return np.asarray(heard * math.sqrt(cell.noise_power or 1))

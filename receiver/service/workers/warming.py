@@ -11,6 +11,8 @@ from receiver.detection.tracked import StreamState
 from receiver.detector import StreamDetector
 from receiver.memory import Memory
 
+_WIDE = {"sample_rate": 2.0, "samples_per_symbol": 2, "max_frequency_offset_hz": 0.3}
+
 
 def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
     """In both precisions, on a cell of the same kind that is small enough to take no time."""
@@ -20,13 +22,13 @@ def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
         max_delay=min(cell.max_delay, 2),
         edge_snr_db=0,
         detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
-        radio={"fractional_delay": cell.radio.is_continuous},
+        radio={"fractional_delay": cell.radio.is_continuous} | (_WIDE if cell.radio.rows_per_symbol > 1 else {}),
         packet=cell.packet and {"bytes": 1},
     )
     detector, rng = StreamDetector(small), np.random.default_rng(0)
     with on_compile(on_compiling):
         for amplitude, active in (1, 14), (1e3, 1):
-            block = rng.normal(size=(small.block_length, 2 * small.antennas)).view(complex)
+            block = rng.normal(size=(small.block_rows, 2 * small.antennas)).view(complex)
             block[:16] += amplitude * small.preambles[:active].T @ rng.normal(size=(active, small.antennas))
             detector.track(block, StreamState(2.0), "always")
             if sightings := detector.track(block, StreamState(), "never").sightings:

@@ -6,7 +6,7 @@ from scipy import special
 
 from emulator.air.waveform import gaussian
 from receiver.detection.kernels.belief import NO_BELIEF, TOLD
-from receiver.detection.kernels.roster import admit, new_roster, note_screen, offer, settle
+from receiver.detection.kernels.roster import admit, likeliest, new_roster, note_screen, offer, settle
 from receiver.detection.kernels.survey import survey
 from receiver.detection.kernels.woodbury import FITTED, FIXED
 from receiver.detection.model.covariance import Covariance
@@ -108,7 +108,7 @@ def test_the_rosters_kernels_match_their_plain_twins():
     assert (roster["variance"][20], means[20, 0]) == (12, 2)
 
     screened, points, near = 1 + rng.exponential(size=(50, 3)), rng.normal(size=(3, 2)), np.full(2, 99.0)
-    note_screen(roster, screened, np.zeros((0, 0)), 0.0, points, near, np.ones(50), belief.told)
+    note_screen(roster, *likeliest(screened, np.zeros((0, 0)), 0.0, points), near, np.ones(50), belief.told)
     is_new = ~np.isin(np.arange(50), devices)
     assert np.array_equal(roster["ratio"][is_new], screened.max(axis=1)[is_new])
     assert np.array_equal(roster["point"], points[screened.argmax(axis=1)])

@@ -1,6 +1,7 @@
 """The `covsim` command. Each command imports what it needs, so that `--help` is quick."""
 
 import json
+import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -28,6 +29,9 @@ BlockRate = Annotated[
         help="Blocks a second.  [default: 25; in a continuous search, 15]",
     ),
 ]
+_port = partial(Option, min=0, max=65535, metavar="PORT", show_default="any free one")
+SamplesPort = Annotated[int, _port(help="On loopback, for the emulator's samples.")]
+ReportsPort = Annotated[int, _port(help="On loopback, for the receiver's reports.")]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
 
@@ -45,12 +49,15 @@ def live(
     workers: Annotated[int, Option(min=1, help="Blocks that the receiver detects at once.")] = 1,
     log: Annotated[Path | None, Option(metavar="FILE", help="Append the reports here.")] = None,
     monitor: Annotated[bool, Option("--monitor", help="Also serve the monitor's page.")] = False,
+    samples_port: SamplesPort = 0,
+    reports_port: ReportsPort = 0,
+    monitor_port: Annotated[int, _port(help="On loopback, for the monitor's page. It implies --monitor.")] = 0,
     as_json: Json = False,
 ) -> None:
     """Run the emulator, the receiver and the feedback stage as three processes, and score the whole protocol."""
     stop = stop_on_signal()
     from emulator.live.children import EndedEarlyError
-    from emulator.live.run import Plan, run
+    from emulator.live.run import Plan, Ports, run
     from emulator.live.summary import Scoreboard
     from receiver import progress
 
@@ -64,7 +71,8 @@ def live(
         emitter_options,
         receiver_options,
         not scene.true_cell.packet,
-        monitor,
+        monitor or bool(monitor_port),
+        Ports(samples_port, reports_port, monitor_port),
     )
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
@@ -152,7 +160,12 @@ def sweep(
     interferer_db: Annotated[str | None, _axis("--interferer-db", help="The level of every --interferer.")] = None,
     methods: Annotated[
         str | None,
-        _axis("--methods", "--method", help="The receiver's; paper, cs, sync, genie, correlator; or FILE.py:NAME."),
+        _axis(
+            "--methods",
+            "--method",
+            help="The receiver's; amp, omp, cs, paper, sync, genie, correlator; or FILE.py:NAME."
+            " Add parameters and a label like 'mine.py:amp(rounds=10)=AMP'.",
+        ),
     ] = None,
     estimate_noise: Annotated[
         bool, Option("--estimate-noise", help="Hide the noise power, so that each block estimates its own.")
@@ -164,33 +177,40 @@ def sweep(
     scheduler: Annotated[str | None, _effort(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Measure miss and false-alarm rates over every combination of the values given."""
-    from emulator.sweep import command, study
+    from concurrent.futures import BrokenExecutor
 
-    if paper and (options.cell or options.air or options.preset):
-        raise UserError("--paper uses the paper's cell: leave out --cell, --air and --preset, or --paper")
-    if options.clock_ppm:
-        raise UserError("a sweep draws each block on its own, so nothing can drift: leave out --clock-ppm")
-    counts = {"antennas": antennas, "active": active, "devices": devices, "length": length, "max_delay": max_delay}
-    counts["packet_symbols"] = packet_symbols
-    axes = {axis: _values(text, int, flag(axis)) for axis, text in counts.items() if text is not None}
-    for axis, text, name in [
-        ("edge_snr_db", snr_db, "--snr-db"),
-        ("false_alarm", false_alarm, "--false-alarm"),
-        ("interferer_db", interferer_db, "--interferer-db"),
-    ]:
-        if text:
-            axes[axis] = _values(text, float, name)
-    points = []
-    for count in axes.pop("antennas", study.PAPER_ANTENNAS if paper else [None]):
-        base = options.scene(0, count)
-        base = base.told(noise_power=None) if estimate_noise else base
-        usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
-        names = _values(methods, str, "--methods") if methods else usual
-        points += study.points_of(base, axes, names, paper=paper, load=options.load)
-    if paper and not methods:
-        points = command.applicable(points)
-    stopping = study.Stopping(blocks or min(300, max_blocks), blocks or max_blocks, errors)
-    command.sweep(points, stopping, out, workers, scheduler)
+    from emulator import library
+    from emulator.sweep import naming
+    from receiver.service.workers.job import cores
+
+    counts = {"antennas": antennas, "devices": devices, "length": length, "max_delay": max_delay}
+    levels = {"active": active, "snr_db": snr_db, "false_alarm": false_alarm, "interferer_db": interferer_db}
+    axes: dict[str, Any] = {
+        name: _values(text, kind, flag(name))
+        for kind, texts in [(int, counts | {"packet_symbols": packet_symbols}), (float, levels)]
+        for name, text in texts.items()
+        if text is not None
+    }
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as a cluster's scheduler stops a job
+    try:
+        table = library.sweep(
+            library.Scene(**vars(options)),
+            naming.split(methods) if methods else None,
+            paper=paper,
+            estimate_noise=estimate_noise,
+            blocks=blocks,
+            errors=errors,
+            max_blocks=max_blocks,
+            out=out,
+            workers=workers or cores(),
+            scheduler=scheduler,
+            **axes,
+        )
+    except KeyboardInterrupt:
+        terminal.fail("covsim", "interrupted: run the same command again to resume", 130)
+    except BrokenExecutor:
+        terminal.fail("covsim", "a worker died: run the same command again to resume", 1)
+    print(table)
 
 
 @subcommand
@@ -245,6 +265,8 @@ def bench(
     workers: Annotated[int, Option(min=1, help="Of the real receiver.")] = 1,
     scaling: Annotated[bool, Option("--scaling", help="Also time far larger and quieter cells.")] = False,
     table: Annotated[bool, Option("--table", help="Measure only the table of speeds in docs/results.md.")] = False,
+    samples_port: SamplesPort = 0,
+    reports_port: ReportsPort = 0,
     as_json: Json = False,
 ) -> None:
     """Measure whether this machine can serve a cell. Run it on an idle machine; it takes about a minute."""
@@ -252,7 +274,7 @@ def bench(
     from emulator.bench import command
     from emulator.bench import table as ratios
     from emulator.live.children import EndedEarlyError
-    from emulator.live.run import Plan
+    from emulator.live.run import Plan, Ports
 
     if table and (options != SceneOptions(seed=options.seed) or antennas or scaling or active or workers > 1):
         raise UserError("--table has cells of its own: give it only --blocks, --seed and --json")
@@ -265,6 +287,7 @@ def bench(
         blocks,
         ["--active", scene.active, *options.as_arguments()],
         ["--workers", workers],
+        ports=Ports(samples_port, reports_port),
     )
     try:
         if table:

@@ -2,12 +2,16 @@
 
 import functools
 import inspect
+import math
+import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Option
+
+from receiver.errors import UserError
 
 if TYPE_CHECKING:
     from emulator.air.scene import Scene
@@ -29,12 +33,20 @@ _deployed = functools.partial(Option, rich_help_panel="A deployment")
 _interference = functools.partial(Option, rich_help_panel="Interference")
 _radio = functools.partial(Option, rich_help_panel="The radio's faults")
 
-Active = Annotated[int | None, _cell(help="Active devices in a block.  [default: 90 in the paper's cell]")]
+Active = Annotated[
+    float | None,
+    _cell(
+        help="Active devices in a block. A fraction, such as 0.07, is a mean.  [default: 90 in the paper's cell]"
+    ),
+]
 
 
 @dataclass(frozen=True)
 class SceneOptions:
+    """A field here is an option of each command that takes a scene, and a keyword of `emulator.Scene`."""
+
     cell: Annotated[Path | None, _cell(metavar="FILE", help="The cell file.  [default: the paper's cell]")] = None
+    _: KW_ONLY
     air: Annotated[
         Path | None,
         _cell(metavar="FILE", help="A second cell file, of what the devices really do. The receiver is not told."),
@@ -58,7 +70,8 @@ class SceneOptions:
     shadowing_db: Annotated[float, _channel(min=0, max=20, help="Log-normal shadowing.")] = 0.0
     correlation: Annotated[float, _channel(min=0, max=1, help="Between neighbouring antennas.")] = 0.0
     channels: Annotated[
-        Path | None, _channel(metavar="FILE", help="Draw channels from this (positions, antennas) .npy or .npz.")
+        Path | None,
+        _channel(metavar="FILE", help="Draw channels from this (positions, antennas[, taps]) .npy or .npz."),
     ] = None
     profile: Annotated[str | None, _channel(metavar="NAME", help="Multipath: EPA, ETU, TDLA30 or TDLC300.")] = None
     doppler_hz: Annotated[float | None, _channel(min=0, help="The largest shift of Jakes's spectrum.")] = None
@@ -109,6 +122,23 @@ class SceneOptions:
         float | None, _radio(min=-1000, max=1000, help="The radio samples this much too fast.")
     ] = None
 
+    def check(self) -> None:
+        """For a program's values, what the command line checks of its own."""
+        for each in fields(SceneOptions):
+            (kind, option), value = get_args(each.type), getattr(self, each.name)
+            if value is None and each.default is None:
+                continue
+            kinds, low, high = get_args(kind) or [kind], option.min, option.max
+            if str in kinds and not isinstance(value, str):
+                raise UserError(f"{each.name} must be a name, not {value!r:.40}")
+            if int in kinds or float in kinds:
+                number, what = (numbers.Integral, "whole") if int in kinds else (numbers.Real, "finite")
+                low, high = -math.inf if low is None else low, math.inf if high is None else high
+                if not (isinstance(value, number) and math.isfinite(value) and low <= float(value) <= high):
+                    raise UserError(
+                        f"{each.name} must be a {what} number from {low:g} to {high:g}, not {value!r:.40}"
+                    )
+
     def cell_text(self) -> str:
         """Of the cell that stands in where there is no file."""
         from receiver.cell.template import cell_text
@@ -121,7 +151,7 @@ class SceneOptions:
 
         return round(2 * usual_load(cell) / 3) if self.preset in _REAL_RADIOS else usual_load(cell)
 
-    def scene(self, active: int | None, antennas: int | None = None) -> "Scene":
+    def scene(self, active: float | None, antennas: int | None = None) -> "Scene":
         from emulator.air.deployment import Deployment
         from emulator.air.frontend import Frontend
         from emulator.air.interference import Interferer
@@ -129,16 +159,22 @@ class SceneOptions:
         from emulator.air.scene import Scene
         from receiver.cell import Cell, template
 
+        def loaded(given: Any) -> Cell:
+            return given if isinstance(given, Cell) else Cell.load(given)
+
         text = self.cell_text()
-        cell = Cell.load(self.cell) if self.cell else template.parse(text)
-        air = Cell.load(self.air) if self.air else None
+        cell = loaded(self.cell) if self.cell else template.parse(text)
+        air = loaded(self.air) if self.air else None
         if antennas is not None:
             cell, air = cell.replace(antennas=antennas), air and air.replace(antennas=antennas)
         given = {name: value for name, value in vars(self).items() if value is not None}
         if self.preset in _REAL_RADIOS:
             given = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {}) | given
-        if self.channels:
-            given["channels"] = Channels.load(self.channels)
+        if (channels := given.get("channels")) is not None:
+            is_file = isinstance(channels, str | Path)
+            given["channels"] = Channels.load(Path(channels)) if is_file else Channels.of(channels)
+        if isinstance(given.get("interferer"), str):
+            given["interferer"] = [given["interferer"]]
         if self.profile:
             given["profile"] = self.profile.upper()
         propagation, frontend, deployment = (
@@ -147,7 +183,7 @@ class SceneOptions:
         )
         return Scene(
             cell,
-            self.load(cell) if active is None else active,
+            self.load(cell) if active is None else whole_if_so(active),
             self.seed,
             self.random_load,
             Propagation(**propagation),
@@ -167,6 +203,10 @@ class SceneOptions:
             for value in (values if isinstance(values, list) else [values])
             if value is not None and value is not False
         ]
+
+
+def whole_if_so(number: float) -> float:
+    return int(number) if number % 1 == 0 else number
 
 
 def flag(name: str) -> str:

@@ -5,19 +5,23 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from receiver.cell import Cell
-    from receiver.detection import Detections, Prior
+    from receiver.detection import Detections, Prior, Problem
     from receiver.detector import Detector
     from receiver.framing import Chunk
     from receiver.packets.format import transmit
+    from receiver.service.intake.reading import read
     from receiver.sources import Source
 
-__all__ = ["Cell", "Chunk", "Detections", "Detector", "Prior", "Source", "transmit"]
+__version__ = "0.1.0"
+__all__ = ["Cell", "Chunk", "Detections", "Detector", "Prior", "Problem", "Source", "read", "transmit"]
 
 _HOMES = {
     "Cell": "receiver.cell",
     "Detections": "receiver.detection",
     "Detector": "receiver.detector",
     "Prior": "receiver.detection",
+    "Problem": "receiver.detection",
+    "read": "receiver.service.intake.reading",
     "Chunk": "receiver.framing",
     "Source": "receiver.sources",
     "transmit": "receiver.packets.format",
@@ -32,4 +36,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

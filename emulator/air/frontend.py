@@ -38,6 +38,10 @@ class Frontend:
         is_alive = np.arange(antennas) != self.dead_antenna
         return is_alive.astype(float), 10 ** (self.noise_spread_db * _array(seed, antennas)[1] / 20)
 
+    def signal_gains(self, seed: int, antennas: int) -> NDArray[np.float64]:
+        """By which each antenna scales a device's channel."""
+        return self.amplitudes(seed, antennas)[0] * 10 ** (self.gain_spread_db * _array(seed, antennas)[0] / 20)
+
     def dc_power(self, cell: Cell) -> float:
         """Of a sample, over the noise."""
         if self.dc_db is None:

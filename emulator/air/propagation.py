@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
 
 from emulator.air.multipath import Multipath, with_phase_noise
 from emulator.air.waveform import TAIL, Samples, gaussian
@@ -23,10 +24,11 @@ _MOST_DOPPLER = 10  # cycles a block
 
 @dataclass(frozen=True)
 class Channels:
-    """Measured channels, (positions, antennas)."""
+    """Measured channels, (positions, antennas), or (positions, antennas, taps) with taps a sample apart."""
 
-    rows: Samples = field(repr=False, compare=False)
+    rows: Samples = field(repr=False, compare=False)  # where there are taps, each antenna's whole amplitude
     digest: str
+    taps: Samples | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def load(cls, path: Path) -> "Channels":
@@ -39,9 +41,32 @@ class Channels:
             raise UserError(f"cannot read {path}: {error.strerror}") from None
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise UserError(f"{path} must be a .npy array, or a .npz file with an array H") from None
-        if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all():
-            raise UserError(f"{path} must hold finite channels, (positions, antennas)")
-        return cls(rows, hashlib.sha256(rows.tobytes()).hexdigest())
+        return cls.of(rows, str(path))
+
+    @classmethod
+    def of(cls, given: ArrayLike, name: str = "channels") -> "Channels":
+        rows = np.asarray(given)
+        if rows.dtype.kind not in "iufc" or rows.ndim not in (2, 3) or not rows.size or not np.isfinite(rows).all():
+            raise UserError(
+                f"{name} must hold finite channels, (positions, antennas) or (positions, antennas, taps)"
+            )
+        rows = rows.astype(np.complex128)
+        digest = hashlib.sha256(rows.tobytes() + repr(rows.shape).encode()).hexdigest()
+        if rows.ndim == 2 or rows.shape[2] == 1:
+            return cls(rows.reshape(rows.shape[:2]), digest)
+        return cls(np.linalg.norm(rows, axis=2).astype(complex), digest, rows)
+
+    def convolved(self, sent: Samples, antennas: int, rng: np.random.Generator) -> tuple[int, Samples]:
+        """As `Propagation.through_taps`. A position's mean delay, to the nearest sample, is its sender's."""
+        assert self.taps is not None
+        (positions, _, count), senders = self.taps.shape, sent.shape[1]
+        taps = self.taps[rng.choice(positions, senders, replace=senders > positions), :antennas]
+        powers, heard = np.mean(np.abs(taps) ** 2, axis=1), np.zeros((len(sent) + 2 * count, antennas), complex)
+        for column, own, power in zip(sent.T, taps, powers, strict=True):
+            first = count - round(power @ np.arange(count) / power.sum())
+            scaled = own * np.exp(2j * np.pi * rng.random()) / math.sqrt(power.sum())
+            heard[first : first + len(sent) + count - 1] += linalg.convolution_matrix(column, count) @ scaled.T
+        return count, heard
 
 
 @dataclass(frozen=True)
@@ -65,11 +90,15 @@ class Propagation:
     @property
     def is_block_fading(self) -> bool:
         """Whether one row of `fading` is all that happens to a device's waveform."""
-        return self.multipath == Multipath() and not self.phase_noise_hz
+        return self.multipath == Multipath() and self.is_flat_and_still
+
+    @property
+    def has_taps(self) -> bool:
+        return bool(self.profile or (self.channels and self.channels.taps is not None))
 
     @property
     def is_flat_and_still(self) -> bool:
-        return not (self.profile or self.doppler_hz or self.phase_noise_hz)
+        return not (self.has_taps or self.doppler_hz or self.phase_noise_hz)
 
     def check(self, cell: Cell, is_deployed: bool = False) -> None:
         symbol_rate = cell.radio.symbol_rate
@@ -87,8 +116,13 @@ class Propagation:
             raise UserError("measured channels have their own correlation: leave out --correlation")
         if self.profile or self.doppler_hz or (self.rician_db is not None and not is_deployed):
             raise UserError(
-                "measured channels are flat and still: leave out --profile, --doppler-hz and --rician-db"
+                "measured channels have their own taps, or are flat and still:"
+                " leave out --profile, --doppler-hz and --rician-db"
             )
+        if self.has_taps and is_deployed:
+            raise UserError("a deployment keeps only flat measured channels: give them no taps")
+        if self.channels.taps is not None and self.channels.taps.shape[2] > cell.block_samples:
+            raise UserError("the channels have more taps than a block has samples: put the taps on the last axis")
         if (antennas := self.channels.rows.shape[1]) < cell.antennas:
             raise UserError(f"the channels have {antennas} antennas, fewer than the cell's {cell.antennas}")
         if not self.channels.rows[:, : cell.antennas].any(axis=1).all():
@@ -136,6 +170,8 @@ class Propagation:
         """What the antennas hear of the columns of `sent`, after the even number of rows that it starts early."""
         early, late = (2 * math.ceil(abs(delay) * sample_rate / 2) for delay in self.multipath.delays_s[[0, -1]])
         sent = np.pad(with_phase_noise(sent, sample_rate, self.phase_noise_hz, rng), ((early, late), (0, 0)))
+        if self.channels and self.has_taps:
+            return self.channels.convolved(sent, antennas, rng)
         if self.channels and direct is not None:  # which are flat and still
             return early, sent @ self.around(direct, rng)
         return early, self.multipath.apply(sent, sample_rate, antennas, rng, self.fading, direct)

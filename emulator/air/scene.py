@@ -51,7 +51,7 @@ class Scene:
     """
 
     cell: Cell
-    active: int
+    active: float  # one that is not whole makes the load random
     seed: int
     random_load: bool = False  # each device wakes on its own, `active` of them on average
     propagation: Propagation = field(default_factory=Propagation)
@@ -63,7 +63,7 @@ class Scene:
     def __post_init__(self) -> None:
         cell = self.true_cell
         if not 0 <= self.active <= len(self.held):
-            raise UserError(f"--active must be from 0 to the cell's {len(self.held)} devices, not {self.active}")
+            raise UserError(f"--active must be from 0 to the cell's {len(self.held)} devices, not {self.active:g}")
         for name in ("antennas", "devices"):
             if (true := getattr(cell, name)) != (told := getattr(self.cell, name)):
                 raise UserError(f"--air has {true} {name} and the cell {told}: give both the same")
@@ -89,6 +89,11 @@ class Scene:
         plan = self.deployment
         return Population(plan, self.true_cell, self.propagation, self.levels_db, self.seed) if plan else None
 
+    @property
+    def has_one_channel(self) -> bool:
+        """Whether the truth's `channels` are all that happens to the devices' waveforms."""
+        return self.propagation.is_block_fading or bool(self.deployment and self.propagation.is_flat_and_still)
+
     def told(self, **keys: Any) -> "Scene":
         """The same air, for a receiver whose cell has these keys changed."""
         return replace(self, cell=self.cell.replace(**keys), air=self.true_cell)
@@ -103,7 +108,8 @@ class Scene:
 
     def _truth(self, rng: np.random.Generator, number: int, retrying: frozenset[int] = frozenset()) -> Truth:
         cell, most_hz = self.true_cell, self.true_cell.radio.max_frequency_offset_hz
-        count = rng.binomial(len(self.held), self.active / len(self.held)) if self.random_load else self.active
+        is_random = self.random_load or self.active % 1
+        count = rng.binomial(len(self.held), self.active / len(self.held)) if is_random else int(self.active)
         fixed, direct = self.population, None
         drawn = fixed.wake(rng, self.held, count, number) if fixed else rng.choice(self.held, count, replace=False)
         woken, count = [n for n in drawn.tolist() if n not in retrying], max(len(drawn), len(retrying))
@@ -117,7 +123,7 @@ class Scene:
             channels = self.propagation.fading(rng, count, cell.antennas)
             hz = rng.uniform(-most_hz, most_hz, count * bool(most_hz))
         channels = channels * 10 ** (snr_db[:, None] / 20)
-        right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.profile else RIGHT_WITHIN
+        right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.has_taps else RIGHT_WITHIN
         if cell.prach:
             delays = cyclic.within_zone(cell, self.propagation.multipath, delays)
             right_within = cyclic.timing_tolerance(cell, self.propagation.multipath)
@@ -141,7 +147,7 @@ class Scene:
         if cell.packet and truth.payloads is not None:
             symbols = np.hstack([symbols, encode(cell.packet, truth.devices, truth.payloads)])
         first, sent = cyclic.burst_for(cell)(cell, symbols, truth.delays, frequencies, start, frontend.pace, fine)
-        if propagation.is_block_fading or (self.deployment and propagation.is_flat_and_still):
+        if self.has_one_channel:
             assert truth.channels is not None
             return first, sent @ truth.channels
         rng, rate = np.random.default_rng([self.seed, truth.block, 7]), fine * (cell.sample_rate or 1)
@@ -186,7 +192,7 @@ class Scene:
         """Whether a block as the receiver frames it holds something of its neighbours."""
         air = self.true_cell
         is_near = air.period < air.block_samples + (2 * TAIL + 1) * air.radio.samples_per_symbol - 1
-        has_tails = air.radio.samples_per_symbol > 1 or air.radio.fractional_delay or bool(self.propagation.profile)
+        has_tails = air.radio.samples_per_symbol > 1 or air.radio.fractional_delay or self.propagation.has_taps
         return (is_near and has_tails) or self.cell.block_samples > air.block_samples
 
     @cached_property

@@ -48,7 +48,7 @@ def measure(
             results["scaling"] = methods.scaling(scene)
         step("Timing the pipeline from memory")
         block_ms = results["methods"][scene.cell.antennas]["ms"].get(results["method"], _UNTIMED_MS)
-        results |= pipeline.from_memory(scene, block_ms, workers)
+        results |= pipeline.from_memory(scene, block_ms, workers, port=plan.ports.reports)
     served, needed = results["served_per_s"], scene.cell.block_rate
     results |= {"real_time_factor": needed and served / needed, "samples_per_s": served * scene.cell.spacing}
     step("Finding the highest rate of the real processes")

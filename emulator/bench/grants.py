@@ -1,5 +1,6 @@
 """The size of a grant in each code, and the time to encode it."""
 
+import math
 import time
 
 import numpy as np
@@ -13,7 +14,7 @@ _GRANTS = 200
 
 def time_grants(scene: Scene) -> list[dict[str, float | str]]:
     """For the scene's active devices, with as many pilots and with twice as many."""
-    count, rng, rows = min(scene.active, MAX_PILOTS // 2), np.random.default_rng(scene.seed), []
+    count, rng, rows = min(math.ceil(scene.active), MAX_PILOTS // 2), np.random.default_rng(scene.seed), []
     for code, pilots in ("set", None), ("hash", None), ("hash", max(2 * count, 1)):
         cell, ms, bits = scene.cell.replace(grant={"code": code, "pilots": pilots}), [], []
         for _ in range(_GRANTS):

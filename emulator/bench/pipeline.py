@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from emulator.air.scene import Scene
-from emulator.live.run import Plan, run
+from emulator.live.run import Plan, endpoint, run
 from emulator.live.summary import Scoreboard
 from emulator.stream.emit import chunks
 from receiver.detector import Detector
@@ -24,7 +24,7 @@ from receiver.service.workers.processes import in_processes
 from receiver.sources import Source
 from receiver.wire import iq, report
 from receiver.wire.envelope import pack
-from receiver.wire.sockets import ANY_LOCAL_PORT, Publisher
+from receiver.wire.sockets import Publisher
 
 _TRIAL_S = 3.0
 _BISECTIONS = 5
@@ -46,7 +46,7 @@ class _Messages(Source):
         return next(self._decoded)
 
 
-def from_memory(scene: Scene, block_ms: float, workers: int, run_s: float = 1) -> dict[str, float]:
+def from_memory(scene: Scene, block_ms: float, workers: int, run_s: float = 1, port: int = 0) -> dict[str, float]:
     """Blocks a second with one worker, with two and with `workers`, and the milliseconds around detection."""
     cell, blocks = scene.cell, min(max(round(1000 * run_s / block_ms), 40), _MOST_BLOCKS)
     fingerprint = cell.fingerprint
@@ -55,7 +55,7 @@ def from_memory(scene: Scene, block_ms: float, workers: int, run_s: float = 1) -
     with (
         tempfile.TemporaryDirectory(prefix="covsim-") as folder,
         closing(ReportLog(Path(folder, "log.jsonl"))) as log,
-        Publisher(ANY_LOCAL_PORT) as publisher,
+        Publisher(endpoint(port)) as publisher,
     ):
         outputs: list[Output] = [log.write, lambda due: publisher.send(pack(report.TOPIC, due))]
 
@@ -86,7 +86,12 @@ def with_processes(
         blocks, board = max(round(rate * _TRIAL_S), 20), Scoreboard(len(scene.held))
         wait = ["--max-wait", max(_MAX_WAIT_S, 3 / guess_per_s)]
         tried = Plan(
-            plan.cell, blocks, [*plan.emitter_options, "--rate", rate], [*plan.receiver_options, *wait], False
+            plan.cell,
+            blocks,
+            [*plan.emitter_options, "--rate", rate],
+            [*plan.receiver_options, *wait],
+            False,
+            ports=plan.ports,
         )
         emitter = run(tried, board, stop, lambda _: None, lambda *_: None)
         on_time = emitter.events["finished"]["seconds"] < 1.03 * blocks / rate + 0.02

@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from emulator.access import loop
 from emulator.live.children import Child, Children
@@ -22,6 +22,18 @@ _LAST_MESSAGES_S = 2.0  # how long messages may still be on their way after thei
 _SHOWN_EVERY = 15  # blocks, of which one has its readings shown
 
 
+class Ports(NamedTuple):
+    """On loopback. 0 takes any that is free."""
+
+    samples: int = 0
+    reports: int = 0
+    monitor: int = 0
+
+
+def endpoint(port: int) -> str:
+    return f"tcp://127.0.0.1:{port}" if port else ANY_LOCAL_PORT
+
+
 @dataclass(frozen=True)
 class Plan:
     """What to run. The cell is a file, or the text of one."""
@@ -32,6 +44,7 @@ class Plan:
     receiver_options: Sequence[object]
     has_phase_3: bool = True
     has_monitor: bool = False
+    ports: Ports = field(default_factory=Ports)
 
 
 def _was_sent(message: Mapping[str, Any], plan: Plan) -> bool:
@@ -62,20 +75,21 @@ def run(
             cell_file.write_text(plan.cell)
         children, cell = stack.enter_context(Children(stop, say)), f"--cell={cell_file}"
 
-        # Each process binds a free port and says which, but the loop needs one endpoint that is known beforehand.
+        # Each process binds its port and says which, but the loop needs one endpoint that is known beforehand.
         # Nothing is sent until we subscribe to the truth.
-        emit = ("emit", cell, "--samples", ANY_LOCAL_PORT, "--blocks", plan.blocks, "--scored")
+        emit = ("emit", cell, "--samples", endpoint(plan.ports.samples), "--blocks", plan.blocks, "--scored")
         closing = ("--grants", grants_at) if plan.has_phase_3 else ()
         emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options, *closing)
         samples_at = emitter.events["ready"]["samples"]
-        receive = ("run", cell, "--source", samples_at, "--reports", ANY_LOCAL_PORT)
+        receive = ("run", cell, "--source", samples_at, "--reports", endpoint(plan.ports.reports))
         receiver = children.start("receiver", "receiver", *receive, *plan.receiver_options)
         reports_at = receiver.events["ready"]["reports"]
         reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
         answer = ("feedback", cell, "--reports", reports_at, "--grants", grants_at)
         children.start("feedback stage", "receiver", *answer)
         if plan.has_monitor:
-            monitor = children.start("monitor", "receiver", "monitor", cell, "--reports", reports_at, "--http", 0)
+            watch = ("monitor", cell, "--reports", reports_at, "--http", plan.ports.monitor)
+            monitor = children.start("monitor", "receiver", *watch)
             say(f"The monitor is at {monitor.events['ready']['url']} for as long as this runs")
         grants = stack.enter_context(Subscriber(grants_at, grant.TOPIC, unpack))
         children.wait_until(lambda: reports.connections() > 0 and grants.connections() > 0)

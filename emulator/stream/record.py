@@ -18,7 +18,7 @@ from receiver.service.recording.recorder import Recorder
 def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, float], None]) -> Path:
     """Returns the metadata's path."""
     try:
-        with closing(Recorder(name, scene.cell, dated=False)) as recorder:
+        with closing(Recorder(name, scene.cell)) as recorder:
             for chunk in chunks(scene, "recording", blocks):
                 on_progress(chunk.index / scene.cell.first_sample(blocks), 2)
                 recorder.write(replace(chunk, samples=chunk.samples.astype(np.complex64)))

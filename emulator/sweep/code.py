@@ -7,6 +7,7 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import importlib.util
+import operator
 import sys
 import threading
 import traceback
@@ -22,7 +23,7 @@ from receiver.errors import UserError
 _ROOT = Path(__file__).parents[2]
 # The parts of covrx that draw a block, detect in it and score it; and the files among them that only show results.
 _COUNTING = ("receiver/cell", "receiver/framing", "receiver/detection", "emulator")
-_SHOWING = ("emulator/sweep/plots.py", "emulator/sweep/results.py")
+_SHOWING = ("emulator/sweep/plots.py", "emulator/sweep/results.py", "emulator/sweep/command.py")
 _NEVER_SENT = sys.stdlib_module_names | {"receiver", "emulator"}
 
 _loading = threading.Lock()
@@ -65,8 +66,9 @@ class Code:
         place, is_own, name = method.rpartition(":")
         if not is_own:
             registered = metadata.entry_points(group=METHOD_ENTRY_POINTS, name=method)
-            package = next((each.module.partition(".")[0] for each in registered), None)
-            return cls(_installed_digest(package), package)
+            entry = next(((each.module, each.attr) for each in registered), None)
+            package = entry and entry[0].partition(".")[0]
+            return cls(_installed_digest(package), package, entry)
         if place.endswith(".py"):
             return cls._of_file(Path(place), name)
         if not all(part.isidentifier() for part in place.split(".")):
@@ -123,13 +125,13 @@ def _load(code: Code) -> Any:
     """A worker can outlive many edits, so the modules of an earlier sweep make way."""
     assert code.entry is not None
     sys.meta_path[:] = [_Importer(code.sent), *(each for each in sys.meta_path if not isinstance(each, _Importer))]
-    for module in code.sent:
-        sys.modules.pop(module.name, None)
+    for each in code.sent:
+        sys.modules.pop(each.name, None)
     place, name = code.entry
-    names = vars(importlib.import_module(place))
-    if name not in names:
+    module = importlib.import_module(place)
+    if not hasattr(module, name.partition(".")[0]):
         raise LookupError(f"it defines no {name!r}")
-    return names[name]
+    return operator.attrgetter(name)(module)
 
 
 class _Importer(importlib.abc.SourceLoader):

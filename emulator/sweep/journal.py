@@ -13,14 +13,19 @@ from receiver.errors import UserError
 
 
 class Journal:
-    """JSON Lines, only ever appended to. Work is filed under its point's key, so studies cannot mix."""
+    """JSON Lines, only ever appended to. Work is filed under its point's key, so studies cannot mix.
 
-    def __init__(self, folder: Path) -> None:
-        self._path = folder / "journal.jsonl"
+    Without a folder it is kept in memory alone.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self._path = folder and folder / "journal.jsonl"
         self._batches: dict[tuple[str, range], Batch] = {}
         self._tunings: dict[str, Tuning] = {}
+        if not self._path:
+            return
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.touch()
             lines = self._path.read_bytes().splitlines(keepends=True)
         except OSError as error:
@@ -55,12 +60,13 @@ class Journal:
             errors = [Errors(*counts) for counts in entry["errors"]]
             squares = entry.get("delay_squares", 0.0)
             packets = [PacketErrors(*counts) for counts in entry.get("packets", [])]
-            batch = Batch(
-                errors, entry["hits"], entry["phantoms"], entry["saturated"], entry["seconds"], squares, packets
-            )
+            scores, each = entry.get("scores", ""), entry.get("block_seconds", 0.0)
+            batch = Batch(errors, scores, entry["saturated"], entry["seconds"], squares, packets, each)
             self._batches[entry["point"], range(*entry["blocks"])] = batch
 
     def _append(self, line: str) -> None:
+        if not self._path:
+            return
         try:
             with self._path.open("a") as file:
                 file.write(line + "\n")

@@ -1,7 +1,10 @@
 """What a sweep can compare: the receiver's methods, the baselines and a user's own, all in one form."""
 
+import copy
+import inspect
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,13 +14,14 @@ from numpy.typing import NDArray
 from emulator.air.scene import Scene, Truth, ideal_cell
 from emulator.air.waveform import Samples
 from emulator.scoring import payloads_of
-from emulator.sweep import genie, lasso
+from emulator.sweep import genie, lasso, sparse
 from emulator.sweep.correlator import Correlator
+from emulator.sweep.naming import Named
 from emulator.sweep.study import Point
 from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.cell.tables import method_names
-from receiver.detection import Problem
+from receiver.detection import OwnMethod, Problem, own_output
 from receiver.detector import Detector
 from receiver.errors import UserError
 from receiver.service.learning.learner import Learner
@@ -29,6 +33,7 @@ _OF_PREAMBLES_ONLY = "paper", "sync", "genie", "correlator"
 LEARNING_BLOCKS = 300  # that a memory hears before it is measured
 _MOST_LEARNERS = 64  # that a worker keeps
 _learners: dict[str, Learner] = {}  # by the point's key, so that its next batch need not begin again
+_SPARSE: dict[str, OwnMethod] = {"amp": sparse.amp, "omp": sparse.omp}
 
 
 class Trial(NamedTuple):
@@ -47,11 +52,16 @@ class Ranking(NamedTuple):
     saturated: bool = False
     payloads: dict[int, bytes | None] | None = None  # of the declared devices, in a cell with packets
 
+    # The method's own scores, and its delays, where the margins are not its own. -∞ is never declared.
+    own: tuple[Reals, NDArray[Any]] | None = None
+    seconds: float | None = None  # in the method itself, where the receiver works around it
+
     def split(self, trial: Trial) -> tuple[Reals, Reals]:
-        """The margins of the active devices, which are -∞ where the delay is wrong, and those of the silent."""
+        """The scores of the active devices, which are -∞ where the delay is wrong, and those of the silent."""
         truth, silent = trial.truth, np.setdiff1d(trial.scene.held, trial.truth.devices)
-        is_right = np.abs(self.delays[truth.devices] - truth.delays) < truth.right_within
-        return np.where(is_right, self.margins[truth.devices], -np.inf), self.margins[silent]
+        scores, delays = self.own or (self.margins.astype(np.float32), self.delays)
+        is_right = np.abs(delays[truth.devices] - truth.delays) < truth.right_within
+        return np.where(is_right, scores[truth.devices], -np.inf), scores[silent]
 
 
 Judge = Callable[[Trial], Ranking]
@@ -69,13 +79,15 @@ class Contender:
 
 
 def method_of(point: Point) -> Contender:
-    if point.code.entry:
-        point.code.load(point.method)  # so that a mistake in it is told before any work
+    name = point.method if point.function else Named.parse(point.method).name
+    if point.function or point.code.entry or name in _SPARSE:
+        _function_of(point)  # so that a mistake in it is told before any work
         return Contender(_own)
-    if point.method not in (table := _table()):
-        raise UserError(
-            f"there is no method {point.method!r}: choose from {', '.join(table)}, or give your own as FILE.py:NAME"
-        )
+    if name not in (table := _table()):
+        names = ", ".join([*table, *_SPARSE])
+        raise UserError(f"there is no method {name!r}: choose from {names}, or give your own as FILE.py:NAME")
+    if name != point.method:
+        raise UserError(f"the {name} method takes no parameters: leave out the brackets")
     if point.method in _OF_PREAMBLES_ONLY and (point.scene.cell.packet or point.scene.true_cell.packet):
         raise UserError(f"the {point.method} method knows no packets: leave it out, or remove the [packet] table")
     return table[point.method]
@@ -97,18 +109,68 @@ def _table() -> dict[str, Contender]:
 
 
 def _of_the_receiver(method: str, paper_threshold: float | None = None) -> Contender:
-    """With the cell's rule, unless the paper is being reproduced and has a threshold for it."""
-    return Contender(lambda point, _: _detecting(method, paper_threshold if point.paper else None))
+    """With the cell's rule, unless the paper is being reproduced. The paper's methods rank by their powers."""
+
+    def judge_of(point: Point, _: Tuning) -> Judge:
+        detect = _detecting(method, paper_threshold if point.paper else None)
+
+        def judge(trial: Trial) -> Ranking:
+            ranking, powers = detect(trial)
+            if paper_threshold is None or point.paper:
+                return ranking
+            return ranking._replace(own=(_logarithm(powers).astype(np.float32), ranking.delays))
+
+        return judge
+
+    return Contender(judge_of)
 
 
-def _detecting(method: str | Callable[[Problem], Any], threshold: float | None) -> Judge:
+def _detecting(method: str | OwnMethod, threshold: float | None) -> Callable[[Trial], tuple[Ranking, Reals]]:
+    """What the receiver declares with this method, and each device's power."""
+
     @lru_cache(1)
     def detector(cell: Cell) -> Detector:
         return Detector(cell, method=method, threshold=threshold)
 
-    def judge(trial: Trial) -> Ranking:
+    def detect(trial: Trial) -> tuple[Ranking, Reals]:
         found = detector(trial.scene.cell).detect(trial.block)
-        return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found))
+        return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found)), found.gamma.max(
+            axis=1
+        )
+
+    return detect
+
+
+def _logarithm(powers: Reals) -> Reals:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(powers.clip(0)))
+
+
+def _from_output(function: OwnMethod, name: str, active: float, threshold: float | None = None) -> Judge:
+    """The receiver's rule declares, but the ranking is from what the function returned for the block, alone."""
+    calls: list[tuple[object, tuple[int, ...], float]] = []
+
+    def watched(problem: Problem) -> Any:
+        shape, started = problem.atoms.shape[:2], time.perf_counter()
+        result = function(replace(problem, active=active))
+        calls.append((copy.deepcopy(result), shape, time.perf_counter() - started))
+        return result
+
+    watched.__name__ = name
+    detect = _detecting(watched, threshold)
+
+    def judge(trial: Trial) -> Ranking:
+        calls.clear()
+        ranking, devices = detect(trial)[0], trial.scene.cell.devices
+        if not calls:  # the receiver broke down before it came to the function
+            return ranking._replace(own=(np.full(devices, -np.inf), ranking.delays))
+        result, shape, seconds = calls[0]  # any later call is for what is left once packets are decoded
+        gamma, scores = own_output(result, name, shape)
+        powers, whole = gamma.max(axis=1)[:devices], gamma.argmax(axis=1)[:devices]
+        # In a continuous search, its atom lay at the receiver's fraction of a symbol.
+        delays = np.where((powers > 0) & (np.abs(ranking.delays - whole) < 1), ranking.delays, whole)
+        scores = _logarithm(powers) if scores is None else np.minimum(scores[:devices], np.finfo(float).max / 2)
+        return ranking._replace(own=(scores, delays), seconds=seconds)
 
     return judge
 
@@ -136,17 +198,30 @@ def _check_memory(point: Point) -> None:
         raise UserError("--paper draws new preambles for each block: leave out the method memory")
 
 
+def _function_of(point: Point) -> OwnMethod:
+    """With its parameters."""
+    if point.function:
+        return point.function
+    name, parameters, *_ = Named.parse(point.method)
+    function = point.code.load(name) if point.code.entry else _SPARSE[name]
+    try:
+        if parameters:
+            inspect.signature(function).bind(None, **parameters)
+    except TypeError as error:
+        raise UserError(f"the method {point.method} does not fit its function: {error}") from None
+    return partial(function, **parameters)
+
+
 def _own(point: Point, _: Tuning) -> Judge:
     """A mistake names the method as the command line does, and the line of the user's file."""
-    function = partial(point.code.load(point.method))
-    vars(function)["__name__"] = point.method
-    detect = _detecting(function, None)
+    detect = _from_output(_function_of(point), point.method, point.scene.active)
 
     def judge(trial: Trial) -> Ranking:
         try:
             return detect(trial)
         except UserError as error:
-            raise UserError(f"{error}{point.code.place_of(error.__cause__ or error)}") from None
+            cause = error.__cause__ if point.function else None  # in Python, its traceback is wanted
+            raise UserError(f"{error}{point.code.place_of(error.__cause__ or error)}") from cause
         except SystemExit as error:
             raise UserError(f"the method {point.method} raised {point.code.explain(error)}") from None
 
@@ -173,7 +248,7 @@ def _correlating(_: Point, __: Tuning) -> Judge:
 
 
 def _lasso(penalty: float, threshold: float) -> Judge:
-    return _detecting(partial(lasso.group_lasso, penalty=penalty), threshold)
+    return _from_output(partial(lasso.group_lasso, penalty=penalty), "cs", 0, threshold)
 
 
 def _compressed_sensing(point: Point, tuning: Tuning) -> Judge:
@@ -186,7 +261,7 @@ def _tune_compressed_sensing(trials: Sequence[Trial]) -> Tuning:
 
     def margins(penalty: float) -> tuple[Reals, Reals]:
         judge = _lasso(penalty, 1.0)
-        active, silent = zip(*(judge(trial).split(trial) for trial in trials), strict=True)
+        active, silent = zip(*(judge(trial)._replace(own=None).split(trial) for trial in trials), strict=True)
         return np.concatenate(active), np.concatenate(silent)
 
     penalty, threshold = lasso.tune(margins)

@@ -1,4 +1,4 @@
-"""A sweep's figures. A method keeps its marker and dashes in all of them, so none needs colour."""
+"""A sweep's figures, sized for a journal's column. Markers and dashes tell the methods apart without colour."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,13 +6,16 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import NullLocator
+from matplotlib.transforms import offset_copy
 
-from emulator.sweep.results import Result, varied_axes
+from emulator.sweep.results import EQUAL_FALSE_ALARMS, Result, varied_axes
 from emulator.sweep.study import AXES
 from receiver.rate import Rate
 
@@ -23,79 +26,121 @@ _STYLES: dict[str, _Style] = {
     "cde": ("CD-E", "s", "--", "#d55e00"),
     "cs": ("CS (reconstruction)", "^", "-.", "#009e73"),
     "sync": ("Synchronous CD-E", "D", ":", "#b0579a"),
-    "fast-bcd": ("fast-bcd", "v", (0, (6, 1.5, 1, 1.5, 1, 1.5)), "#b8860b"),
-    "bayes": ("bayes", "*", (0, (8, 2)), "#6a3d9a"),
+    "fast-bcd": ("covrx", "*", (0, (8, 2)), "#6a3d9a"),
+    "bayes": ("covrx, bayes", "v", (0, (6, 1.5, 1, 1.5, 1, 1.5)), "#b8860b"),
     "genie": ("Genie bound", "x", (0, (1, 1)), "#000000"),
     "paper": ("The paper's detector", "p", (0, (3, 1)), "#666666"),
     "correlator": ("Correlator", "d", (0, (3, 3)), "#a0522d"),
+    "amp": ("AMP", "v", (0, (5, 1)), "#e69f00"),
+    "omp": ("OMP", "+", (0, (2, 2)), "#56b4e9"),
 }
 # Any other method takes the next marker, dashes and colour. The lists differ in length, so styles seldom repeat.
 _MARKERS, _DASHES = "P<>hX", ["-", (0, (4, 2)), (0, (4, 1.5, 1, 1.5))]
 _COLOURS = ["#e6194b", "#17a2b8", "#8c564b", "#7a9a01"]
 
+_COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16  # the widths of a two-column journal
+_PRINT: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.linewidth": 0.6,
+    "legend.fontsize": 7,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "svg.hashsalt": "covrx",  # so that the same results give the same file
+}
+_FORMATS = {"png": "Software", "pdf": "CreationDate", "svg": "Date"}  # each with the metadata that is left out
+
 
 def write_figures(results: Sequence[Result], folder: Path) -> None:
-    (along, *others), styles = varied_axes(results), _styles(results)
-    for name, label in [("miss", "Miss rate"), ("false_alarm", "False-alarm rate")]:
-        figure, bounded = Figure(layout="constrained"), False
-        for panel, group in _panels(figure, results, others):
-            for method in dict.fromkeys(result.point.method for result in group):
-                rates = {r.point.coordinates[along]: getattr(r, name) for r in group if r.point.method == method}
-                bounded |= _draw_rates(panel, styles[method], rates)
-            _mark_axis(panel, sorted({result.point.coordinates[along] for result in group}))
-            heights = [getattr(result, name).value or getattr(result, name).high for result in results]
-            limits = min(heights) / 5, min(5 * max(heights), 1.2)
-            panel.set(xlabel=AXES[along], ylabel=label, ylim=limits)
-        if name == "miss" and len({result.point.method for result in results}) > 1:
-            figure.suptitle("Each method at its own false-alarm rate", fontsize="medium")
-        _save(figure, styles, folder / f"{name}.png", bounded)
-
-    figure = Figure(layout="constrained")
-    for panel, group in _panels(figure, results, [along, *others]):
-        _draw_curves(panel, group, styles)
-    _save(figure, styles, folder / "tradeoff.png", False)
+    styles = _styles(results)
+    with matplotlib.rc_context(_PRINT):
+        title = "Each method at its own false-alarm rate" if len(styles) > 1 else ""
+        _rates(results, [each.miss for each in results], "Miss rate", title, folder / "miss")
+        _rates(results, [each.false_alarm for each in results], "False-alarm rate", "", folder / "false_alarm")
+        for name, rate in EQUAL_FALSE_ALARMS.items():
+            misses, label = [each.miss_at[rate] for each in results], f"Miss rate at {rate:.1%} false alarms"
+            _rates(results, misses, label.replace(".0%", "%"), "", folder / f"miss_at_{name}")
+        figure = Figure(layout="constrained")
+        for panel, group in _panels(figure, results, varied_axes(results)):
+            _draw_curves(panel, [results[i] for i in group], styles)
+        _save(figure, styles, folder / "tradeoff", False)
 
 
-def _panels(figure: Figure, results: Sequence[Result], axes: list[str]) -> Iterator[tuple[Axes, list[Result]]]:
-    """One panel for each combination of these axes."""
-    groups: dict[str, list[Result]] = {}
-    for result in results:
+def _rates(results: Sequence[Result], rates: Sequence[Rate | None], label: str, title: str, path: Path) -> None:
+    """One rate of each result, against the first axis that varies."""
+    if not (known := [rate for rate in rates if rate and rate.trials]):
+        for suffix in _FORMATS:  # an earlier sweep's would pass for this one's
+            path.with_suffix(f".{suffix}").unlink(missing_ok=True)
+        return
+    (along, *others), styles, figure = varied_axes(results), _styles(results), Figure(layout="constrained")
+    heights = [rate.value or rate.high for rate in known]
+    limits = min(heights) / 5, min(3 * max(rate.high for rate in known), 1.2)
+    for panel, group in _panels(figure, results, others):
+        for place, (method, style) in enumerate(styles.items()):
+            own = {results[i].point.coordinates[along]: rates[i] for i in group if results[i].method == method}
+            drawn = {at: rate for at, rate in sorted(own.items()) if rate and rate.trials}
+            _draw_rates(panel, style, drawn, limits[0], place - (len(styles) - 1) / 2)
+        _mark_axis(panel, sorted({results[i].point.coordinates[along] for i in group}))
+        panel.set(xlabel=AXES[along], ylabel=label, ylim=limits)
+    if title:
+        figure.suptitle(title, fontsize="medium")
+    _save(figure, styles, path, not all(rate.errors for rate in known))
+
+
+def _panels(figure: Figure, results: Sequence[Result], axes: list[str]) -> Iterator[tuple[Axes, list[int]]]:
+    """One panel for each combination of these axes, with the places of its results."""
+    groups: dict[str, list[int]] = {}
+    for i, result in enumerate(results):
         title = ", ".join(f"{axis} = {result.point.coordinates[axis]:g}" for axis in axes)
-        groups.setdefault(title, []).append(result)
+        groups.setdefault(title, []).append(i)
     columns = 2 if len(groups) == 4 else min(len(groups), 3)
     rows = math.ceil(len(groups) / columns)
-    figure.set_size_inches((7, 5.2) if len(groups) == 1 else (4 * columns, 3.3 * rows + 0.7))
+    figure.set_size_inches((_COLUMN_INCHES, 3.1) if len(groups) == 1 else (_PAGE_INCHES, 2.2 * rows + 0.6))
     for i, (title, group) in enumerate(groups.items()):
         panel = figure.add_subplot(rows, columns, i + 1, title=title, yscale="log")
-        panel.grid(color="0.88")
+        panel.grid(color="0.88", linewidth=0.5)
         yield panel, group
 
 
 def _styles(results: Sequence[Result]) -> dict[str, _Style]:
-    methods = dict.fromkeys(result.point.method for result in results)
-    others = [method for method in methods if method not in _STYLES]
-    spare = zip(others, cycle(_MARKERS), cycle(_DASHES), cycle(_COLOURS))
-    known = _STYLES | {style[0]: style for style in spare}
-    return {method: known[method] for method in methods}
+    points = {result.method: result.point for result in results}
+    spare, unused = zip(cycle(_MARKERS), cycle(_DASHES), cycle(_COLOURS)), dict(_STYLES)
+    styles = {}
+    for method, point in points.items():
+        usual, marker, dashes, colour = unused.pop(point.method, None) or (point.method, *next(spare))
+        styles[method] = (_printable(point.label or usual), marker, dashes, colour)
+    return styles
+
+
+def _printable(label: str) -> str:
+    """Mathematics between dollar signs is set as such, unless it is malformed."""
+    try:
+        if "$" in label:
+            MathTextParser("path").parse(label)
+    except ValueError:
+        return label.replace("$", r"\$")
+    return label
 
 
 def _line(style: _Style) -> dict[str, Any]:
     _, marker, dashes, colour = style
-    return {"marker": marker, "linestyle": dashes, "color": colour, "markerfacecolor": "none", "linewidth": 1.4}
+    marks = {"marker": marker, "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
+    return {"linestyle": dashes, "color": colour, "linewidth": 0.9, **marks}
 
 
-def _draw_rates(panel: Axes, style: _Style, rates: dict[float, Rate]) -> bool:
-    """Rates with their intervals. Returns whether one had no errors, and was drawn as an upper bound."""
-    line = _line(style)
-    x, ordered = zip(*sorted(rates.items()), strict=True)
+def _draw_rates(panel: Axes, style: _Style, rates: dict[float, Rate], bottom: float, aside: float) -> None:
+    """Rates with their intervals. One with no errors has no marker, but an arrow from its upper bound down."""
+    line, ordered = _line(style), list(rates.values())
     y = np.array([rate.value or np.nan for rate in ordered])
-    spans = [y - [rate.low for rate in ordered], [rate.high for rate in ordered] - y]
-    panel.errorbar(x, y, spans, capsize=2, elinewidth=0.8, **line)
-    bounds = {at: rate.high for at, rate in rates.items() if rate.value == 0}
-    for at, high in bounds.items():
-        panel.plot(at, high, **line)
-        panel.errorbar(at, high, 0.35 * high, uplims=True, color=line["color"], elinewidth=0.8)
-    return bool(bounds)
+    spans = np.array([y - [rate.low for rate in ordered], [rate.high for rate in ordered] - y]).clip(0)
+    if rates:
+        panel.errorbar(list(rates), y, spans, capsize=1.5, elinewidth=0.6, **line)
+    shifted = offset_copy(panel.transData, panel.get_figure(), 2.5 * aside, units="points")  # type: ignore[arg-type]
+    arrow = {"arrowstyle": "->", "color": line["color"], "linewidth": 0.7, "shrinkA": 0, "mutation_scale": 6}
+    for at, rate in rates.items():
+        if not rate.errors:
+            panel.update_datalim([(at, rate.high)])
+            panel.plot(at, rate.high, marker="_", markersize=4, color=line["color"], transform=shifted)
+            panel.annotate("", (at, bottom), (at, rate.high), shifted, shifted, arrow, annotation_clip=False)
 
 
 def _mark_axis(panel: Axes, values: list[float]) -> None:
@@ -114,16 +159,21 @@ def _draw_curves(panel: Axes, group: list[Result], styles: dict[str, _Style]) ->
         x, y = result.curve.T
         shown = (x * result.false_alarm.trials >= 3) & (y * result.miss.trials >= 3)
         spacing = (0.025 * i, 0.15) if shown.sum() > 1 else None
-        panel.plot(x[shown], y[shown], markevery=spacing, **_line(styles[result.point.method]))
+        panel.plot(x[shown], y[shown], markevery=spacing, **_line(styles[result.method]))
     if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
         panel.text(0.5, 0.5, "Too few errors to draw", ha="center", color="0.3", transform=panel.transAxes)
     panel.set(xscale="log", xlim=(least_x, 1), ylim=(least_y, 1.2), xlabel="False-alarm rate", ylabel="Miss rate")
 
 
-def _save(figure: Figure, styles: dict[str, _Style], path: Path, bounded: bool) -> None:
-    handles = [Line2D([], [], label=style[0], **_line(style)) for style in styles.values()]
-    if bounded:
-        handles.append(Line2D([], [], marker="$↓$", color="0.3", linestyle="", label="No errors: 95% bound"))
-    columns = 3 if figure.get_figwidth() < 9 else 4
-    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, handlelength=3.5)
-    figure.savefig(path, dpi=110, metadata={"Software": None})
+def _save(figure: Figure, styles: dict[str, _Style], path: Path, is_bounded: bool) -> None:
+    handles = [Line2D([], [], **_line(style)) for style in styles.values()]
+    labels = [style[0] for style in styles.values()]
+    if is_bounded:
+        handles.append(Line2D([], [], marker="$↓$", color="0.3", linestyle="", markeredgewidth=0.3))
+        labels.append("No errors: 95% bound")
+    # At this size, an inch holds about 15 letters, and a handle takes the room of 7.
+    columns = max(int(15 * figure.get_figwidth() / (max(map(len, labels)) + 6)), 1)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=3)
+    for suffix, left_out in _FORMATS.items():
+        figure.savefig(path.with_suffix(f".{suffix}"), dpi=220, metadata={left_out: None})
+        figure.set_layout_engine("none")  # the first layout serves all

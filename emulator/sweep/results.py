@@ -1,7 +1,7 @@
 """A sweep's results, as tables."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,17 @@ from emulator.scoring import packet_loss, rates
 from emulator.sweep.methods import Tuning
 from emulator.sweep.run import Tally
 from emulator.sweep.study import Point
+from emulator.sweep.tradeoff import Tradeoff, unpacked
 from receiver.arrays import Reals
 from receiver.rate import Rate
 
-_EQUAL_FALSE_ALARMS = ("1e-2", "1e-3")
+EQUAL_FALSE_ALARMS = {"1e-2": 1e-2, "1e-3": 1e-3}  # by their names in columns and files
 
 
 @dataclass(frozen=True)
 class Result:
+    """One method at one point."""
+
     point: Point
     blocks: int
     saturated_blocks: int
@@ -30,29 +33,38 @@ class Result:
     delay_rms: float
     packet_loss: Rate
     wrong_payloads: int
+    miss_at: dict[float, Rate | None]  # by false-alarm rate, with the threshold set in hindsight
+    ms_per_block: float
 
     @classmethod
     def of(cls, tally: Tally, tuning: Tuning) -> "Result":
-        miss, false_alarm = rates([errors for batch in tally.batches for errors in batch.errors])
-        hits = np.sum([batch.hits for batch in tally.batches], axis=0)
-        phantoms = np.sum([batch.phantoms for batch in tally.batches], axis=0)
-        curve = np.empty((0, 2))
-        if miss.trials and false_alarm.trials:
-            counts = np.unique(np.column_stack([phantoms, hits]), axis=0)
-            curve = np.column_stack([counts[:, 0] / false_alarm.trials, 1 - counts[:, 1] / miss.trials])
+        errors = np.array([errors for batch in tally.batches for errors in batch.errors])
+        scores = [block for batch in tally.batches for block in unpacked(batch.scores)]
+        miss, false_alarm = rates(errors)
+        tradeoff = Tradeoff(scores, errors[:, 1], errors[:, 3], list(EQUAL_FALSE_ALARMS.values()))
         saturated = sum(batch.saturated for batch in tally.batches)
         squares = sum(batch.delay_squares for batch in tally.batches) / max(miss.trials - miss.errors, 1)
         packets = packet_loss([errors for batch in tally.batches for errors in batch.packets])
-        return cls(tally.point, tally.blocks, saturated, miss, false_alarm, curve, tuning, squares**0.5, *packets)
+        return cls(
+            tally.point,
+            tally.blocks,
+            saturated,
+            miss,
+            false_alarm,
+            tradeoff.curve,
+            tuning,
+            squares**0.5,
+            *packets,
+            dict(zip(EQUAL_FALSE_ALARMS.values(), tradeoff.misses, strict=True)),
+            1e3 * float(np.median([batch.block_seconds for batch in tally.batches])),
+        )
 
-    def miss_rate_at(self, false_alarm_rate: float) -> float | None:
-        """With the threshold set in hindsight. None where too few silent devices were tried to place it."""
-        if not len(self.curve) or false_alarm_rate * self.false_alarm.trials < 10:
-            return None
-        return float(np.interp(false_alarm_rate, self.curve[:, 0], self.curve[:, 1], left=1))
+    @property
+    def method(self) -> str:
+        return self.point.label or self.point.method
 
     def row(self) -> dict[str, Any]:
-        row = {"method": self.point.method, **self.point.coordinates, "blocks": self.blocks}
+        row = {"method": self.method, **self.point.coordinates, "blocks": self.blocks}
         row["saturated_blocks"] = self.saturated_blocks
         has_packets = self.point.scene.cell.packet is not None
         for name, errors, trials, rate in [
@@ -62,17 +74,44 @@ class Result:
         ]:
             row |= {f"{name}_rate": rate.value, f"{name}_low": rate.low, f"{name}_high": rate.high}
             row |= {errors: rate.errors, trials: rate.trials}
-        row |= {f"miss_rate_at_{rate}": self.miss_rate_at(float(rate)) for rate in _EQUAL_FALSE_ALARMS}
+        equal = {name: self.miss_at[rate] for name, rate in EQUAL_FALSE_ALARMS.items()}
+        row |= {f"miss_rate_at_{name}": miss and miss.value for name, miss in equal.items()}
         row |= dict(zip(("cs_penalty", "cs_threshold"), self.tuning or (None, None), strict=True))
-        return (
-            row | {"delay_rms": self.delay_rms} | ({"wrong_payloads": self.wrong_payloads} if has_packets else {})
+        row |= {"delay_rms": self.delay_rms} | ({"wrong_payloads": self.wrong_payloads} if has_packets else {})
+        for name, miss in equal.items():
+            row |= {f"miss_low_at_{name}": miss and miss.low, f"miss_high_at_{name}": miss and miss.high}
+        return row | {"ms_per_block": self.ms_per_block}
+
+
+class Table(list[dict[str, Any]]):
+    """The rows of results.csv. It prints as `covsim sweep` prints them."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        super().__init__(result.row() for result in results)
+        self._text = _as_text(results)
+
+    def __str__(self) -> str:
+        return self._text
+
+
+def over_the_ceiling(results: Sequence[Result]) -> Iterator[str]:
+    """A warning for each method whose false alarms are, beyond doubt, more than the cell allows."""
+    worst: dict[str, float] = {}
+    for result in results:
+        rule, rate = result.point.scene.cell.detector, result.false_alarm
+        if rule.threshold is None and rate.value and rate.low > rule.ceiling:
+            worst[result.method] = max(worst.get(result.method, 0), rate.value / rule.ceiling)
+    for method, times in worst.items():
+        yield (
+            f"Warning: {method} ran at up to {times:.{int(times < 10)}f} times the false-alarm ceiling,"
+            " which flatters its miss rate: compare at equal false alarms"
         )
 
 
 def write_tables(results: Sequence[Result], folder: Path) -> None:
     _write(folder / "results.csv", [result.row() for result in results])
     curves = [
-        {"method": result.point.method, **result.point.coordinates, "false_alarm_rate": x, "miss_rate": y}
+        {"method": result.method, **result.point.coordinates, "false_alarm_rate": x, "miss_rate": y}
         for result in results
         for x, y in result.curve.tolist()
     ]
@@ -83,7 +122,14 @@ def _write(path: Path, rows: list[dict[str, Any]]) -> None:
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0] if rows else (), lineterminator="\n")
         writer.writeheader()
-        writer.writerows({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows)
+        writer.writerows({key: _field(value) for key, value in row.items()} for row in rows)
+
+
+def _field(value: object) -> object:
+    """A label must not pass for a spreadsheet's formula."""
+    if isinstance(value, str) and value.startswith(tuple("=+-@")):
+        return f"'{value}"
+    return f"{value:.6g}" if isinstance(value, float) else value
 
 
 def varied_axes(results: Sequence[Result]) -> list[str]:
@@ -99,13 +145,19 @@ def varied_axes(results: Sequence[Result]) -> list[str]:
     return axes or ["antennas"]
 
 
-def as_text(results: Sequence[Result]) -> str:
+def _shown(rate: Rate) -> str:
+    return f"under {rate.high:.1e}" if rate.value == 0 else str(rate)
+
+
+def _as_text(results: Sequence[Result]) -> str:
     """A short table for the terminal."""
     axes = varied_axes(results)
-    rows = [["method", *axes, "blocks", "miss rate (95%)", "false-alarm rate (95%)"]]
+    rows = [["method", *axes, "blocks", "miss rate (95%)", "false-alarm rate (95%)", "misses at 1%", "ms"]]
     for result in results:
         where = [f"{result.point.coordinates[axis]:g}" for axis in axes]
-        rows.append([result.point.method, *where, str(result.blocks), str(result.miss), str(result.false_alarm)])
+        equal = result.miss_at[1e-2]
+        shown = _shown(result.miss), _shown(result.false_alarm), _shown(equal).partition(" (")[0] if equal else ""
+        rows.append([result.method, *where, str(result.blocks), *shown, f"{result.ms_per_block:.3g}"])
     if results[0].point.scene.cell.packet:
         for row, loss in zip(
             rows, ["packets lost (95%)", *(result.packet_loss for result in results)], strict=True

@@ -56,6 +56,14 @@ class Tally:
         return spent, spent * max(self.needed() / self.blocks, 1) if self.blocks else 0.0
 
 
+def tallies_of(points: Sequence[Point], stopping: Stopping, journal: Journal) -> list[Tally]:
+    """As far as the journal has them."""
+    tallies = [Tally(point, stopping) for point in points]
+    for tally in tallies:
+        tally.catch_up(journal)
+    return tallies
+
+
 def run(
     points: Sequence[Point],
     stopping: Stopping,
@@ -64,13 +72,12 @@ def run(
     on_progress: Callable[[float, float], None],
 ) -> list[Tally]:
     """Work in rounds that grow fourfold, so that every point soon has an estimate and few batches are wasted."""
-    tallies = [Tally(point, stopping) for point in points]
-    for tally in tallies:
-        tally.catch_up(journal)
+    tallies = tallies_of(points, stopping, journal)
     seconds = {tally.point.key: tally.seconds() for tally in tallies}
     while True:
         running: dict[Future[Any], tuple[Tally, range | None]] = {}
         for tally in tallies:
+            tally.catch_up(journal)  # another label may have done the same work
             point, tuning = tally.point, journal.tuning(tally.point)
             if method_of(point).tune and not tuning:
                 running[executor.submit(trials.tune, point)] = tally, None

@@ -6,10 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from uuid import uuid4
 
 from emulator.air.scene import Scene, usual_load
+from emulator.options import whole_if_so
 from emulator.sweep.code import Code
+from emulator.sweep.naming import Named
 from receiver.cell import Cell
+from receiver.detection import OwnMethod
 from receiver.errors import UserError
 
 # What can be swept: the column in results.csv, and its label in a plot.
@@ -25,7 +29,7 @@ AXES = {
     "interferer_db": "Interferer's level over the noise, dB",
 }
 PAPER_ANTENNAS = [4, 6, 8, 10, 12, 16]
-PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"]
+PAPER_METHODS = ["bcd", "cde", "cs", "sync", "genie", "fast-bcd"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Point:
     method: str
     paper: bool
     code: Code = field(default_factory=Code)
+    label: str | None = field(default=None, repr=False)  # in tables and figures
+    function: OwnMethod | None = field(default=None, repr=False)  # where the method was given as one
 
     @property
     def coordinates(self) -> dict[str, float]:
@@ -87,13 +93,13 @@ class Stopping:
 def points_of(
     base: Scene,
     axes: Mapping[str, Sequence[Any]],
-    methods: Sequence[str],
+    methods: Sequence[str | OwnMethod] | Mapping[str, str | OwnMethod],
     *,
     paper: bool = False,
-    load: Callable[[Cell], int] = usual_load,
+    load: Callable[[Cell], float] = usual_load,
 ) -> list[Point]:
     """Every combination. Unless `active` is an axis, each cell has its `load`."""
-    points, codes = [], {method: Code.of(method) for method in methods}
+    points, entrants = [], _entrants(base, methods, paper)
     for values in itertools.product(*axes.values()):
         keys = dict(zip(axes, values, strict=True))
         active, scene = keys.pop("active", None), replace(base, active=0)
@@ -114,6 +120,29 @@ def points_of(
         if "max_delay" in keys or "packet" in keys or recipe:
             keys["frame"] = {"period": None}
         scene = scene.varied(**keys)
-        scene = replace(scene, active=load(scene.cell) if active is None else active)
-        points += [Point(scene, method, paper, code) for method, code in codes.items()]
+        scene = replace(scene, active=load(scene.cell) if active is None else whole_if_so(active))
+        points += [replace(each, scene=scene) for each in entrants]
     return points
+
+
+def _entrants(
+    scene: Scene, methods: Sequence[str | OwnMethod] | Mapping[str, str | OwnMethod], paper: bool
+) -> list[Point]:
+    """A point for each method. A mapping's keys are labels."""
+    labelled = (
+        methods.items() if isinstance(methods, Mapping) else [(None, each) for each in dict.fromkeys(methods)]
+    )
+    points: dict[str, Point] = {}
+    for label, method in labelled:
+        if isinstance(method, str):
+            named = Named.parse(method)
+            point = Point(scene, named.call, paper, Code.of(named.name), label or named.label)
+        elif callable(method):
+            # No digest tells all that a function depends on, so its work is never taken up again.
+            name, code = getattr(getattr(method, "func", method), "__name__", "own"), Code(sent_digest=uuid4().hex)
+            point = Point(scene, label or name, paper, code, label or name, method)
+        else:
+            raise UserError(f"a method must be a name or a function of a Problem, not {type(method).__name__}")
+        if points.setdefault(point.label or point.method, point) is not point:
+            raise UserError(f"two methods are called {point.label or point.method!r}: give each a label of its own")
+    return list(points.values())

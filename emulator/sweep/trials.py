@@ -11,10 +11,7 @@ from emulator.air.propagation import gaussian
 from emulator.scoring import Errors, PacketErrors, count_errors, count_packets, delay_squares
 from emulator.sweep.methods import Trial, Tuning, method_of
 from emulator.sweep.study import Point
-from receiver.arrays import Reals
-
-# The thresholds at which margins are counted, for the trade-off curves. They are closest around the rule's own, 0.
-THRESHOLDS = np.sinh(np.arange(-300, 301) / 50)
+from emulator.sweep.tradeoff import packed
 
 _TUNING_BLOCKS = 40
 _TUNING_SEEDS = 2**64  # added to a seed, so that no measured block is tuned on
@@ -25,12 +22,12 @@ class Batch:
     """The outcome of some consecutive blocks."""
 
     errors: list[Errors]
-    hits: list[int]  # for each of THRESHOLDS, the active devices that reach it with the right delay
-    phantoms: list[int]  # and the false alarms, under the name that journals store
+    scores: str  # of the devices, for the trade-off curve, as `tradeoff.packed` writes them
     saturated: int  # blocks
     seconds: float
     delay_squares: float = 0.0  # of the hits
     packets: list[PacketErrors] = field(default_factory=list)  # in a cell that has them
+    block_seconds: float = 0.0  # the median that the method itself took
 
 
 def tune(point: Point) -> Tuning:
@@ -45,25 +42,22 @@ def tune(point: Point) -> Tuning:
 def run_batch(point: Point, numbers: range, tuning: Tuning = ()) -> Batch:
     point.code.check_installed()
     started, judge = time.perf_counter(), method_of(point).judge(point, tuning)
-    errors, margins, packets = [], [], []
+    errors, scores, packets, times = [], [], [], []
     saturated, squares = 0, 0.0
     with threadpool_limits(1):
         for trial in _trials(point, numbers):
+            before = time.perf_counter()
             verdict, truth, held = judge(trial), trial.truth, trial.scene.held
+            times.append(verdict.seconds or time.perf_counter() - before)
             saturated += verdict.saturated
             declared = held[verdict.margins[held] >= 0]
             errors.append(count_errors(truth, declared, verdict.delays[declared], len(held)))
             squares += delay_squares(truth, declared, verdict.delays[declared])
-            margins.append(verdict.split(trial))
+            scores.append(verdict.split(trial))
             if verdict.payloads is not None:
                 packets.append(count_packets(truth, verdict.payloads))
-    hits, phantoms = map(_reaching, zip(*margins, strict=True))
-    return Batch(errors, hits, phantoms, saturated, time.perf_counter() - started, squares, packets)
-
-
-def _reaching(margins: tuple[Reals, ...]) -> list[int]:
-    ordered = np.sort(np.concatenate(margins))
-    return [int(count) for count in len(ordered) - np.searchsorted(ordered, THRESHOLDS)]
+    seconds = time.perf_counter() - started
+    return Batch(errors, packed(scores), saturated, seconds, squares, packets, float(np.median(times)))
 
 
 def _trials(point: Point, numbers: range) -> Iterator[Trial]:

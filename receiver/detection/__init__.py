@@ -8,7 +8,7 @@ from receiver.detection.decide.threshold import Caution
 from receiver.detection.detections import Detections
 from receiver.detection.dictionary.whole import delayed_preambles
 from receiver.detection.kernels.jit import COMPILING, on_compile
-from receiver.detection.methods.own import Problem
+from receiver.detection.methods.own import OwnMethod, Problem, own_output
 from receiver.detection.methods.plain import bcd as plain_bcd
 from receiver.detection.prior import Prior
 
@@ -17,9 +17,11 @@ __all__ = [
     "CalibratingDetector",
     "Caution",
     "Detections",
+    "OwnMethod",
     "Prior",
     "Problem",
     "delayed_preambles",
     "on_compile",
+    "own_output",
     "plain_bcd",
 ]

@@ -7,6 +7,8 @@ from receiver.arrays import Matrix
 from receiver.cell import Cell
 from receiver.errors import InvalidBlockError, UserError
 
+_OVERSAMPLED = ": if it is oversampled, or holds several blocks, pass it through receiver.read(array, cell)"
+
 
 def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     """A user's block in double precision, and without its mean if the cell says so."""
@@ -15,7 +17,7 @@ def checked_block(block: ArrayLike, cell: Cell) -> Matrix:
     rows = "repetitions × length" if cell.cycle.cyclic else f"{sent} + max_delay"
     if (fine := cell.radio.rows_per_symbol) > 1:
         rows = f"{fine} rows a symbol × ({rows})"
-    given = _checked(block, shape, f"a block must be ({rows}, antennas)")
+    given = _checked(block, shape, f"a block must be ({rows}, antennas)", _OVERSAMPLED)
     if given.dtype.kind != "c":
         raise UserError(f"a block must be complex IQ samples, not real-valued {given.dtype}")
     samples = np.array(given, np.complex128, order="C")
@@ -53,10 +55,11 @@ def _beside_dc(rest: Matrix, whole: Matrix) -> Matrix:
     return rest
 
 
-def _checked(values: ArrayLike, shape: tuple[int, int], rule: str) -> Matrix:
+def _checked(values: ArrayLike, shape: tuple[int, int], rule: str, if_longer: str = "") -> Matrix:
     array = np.asarray(values)
     if array.shape != shape:
-        hint = ": transpose it" if array.shape == shape[::-1] else ""
+        is_longer = array.shape[1:] == shape[1:] and len(array) > 1.1 * shape[0]
+        hint = ": transpose it" if array.shape == shape[::-1] else if_longer * is_longer
         raise UserError(f"{rule} = {shape}, not {array.shape}{hint}")
     if array.dtype.kind not in "iufc":
         raise UserError(f"samples must be complex numbers, not {array.dtype}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from receiver.arrays import Matrix
+from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_NUMBERS
 from receiver.detection.methods.powers import from_powers
@@ -19,17 +19,21 @@ from receiver.errors import UserError
 class Problem:
     """One block: samples = Σ √γ[n, d]·atoms[n, d]·hₙᵀ + noise, where each channel hₙ is CN(0, I).
 
-    A method returns γ as (devices, max_delay + 1), per symbol and antenna, in the stream's units. Seeded decoys
-    count as further devices here, and in `cell`.
+    A method returns γ as (devices, max_delay + 1), per symbol and antenna, in the stream's units. It may
+    return (γ, scores), with a score for each device, by which a sweep then ranks them. Seeded decoys count as
+    further devices here, and in `cell`.
     """
 
     samples: Matrix  # (rows, antennas that remain), without DC or interference, and with the antennas made alike
     atoms: Matrix  # (devices, max_delay + 1, rows). In a continuous search, at each device's fraction and frequency
     noise_power: float  # per symbol, in the stream's units: given, or else estimated
     cell: Cell
+    active: float | None = None  # in a sweep, the nominal load: the active devices in a block, on average
 
 
-OwnMethod = Callable[[Problem], ArrayLike]
+OwnMethod = Callable[[Problem], ArrayLike | tuple[ArrayLike, ArrayLike]]
+
+_RULED_OUT = -30.0  # The evidence for a device that was given no power, so that no later stage tries it.
 
 
 def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
@@ -46,7 +50,7 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
         result = method(Problem(seen.samples.copy(), atoms, task.noise_power or found.noise, cell))
     except Exception as error:
         raise UserError(f"the method {name} raised {type(error).__name__}: {error}") from error
-    gamma = _checked(result, name, atoms.shape[:2])
+    gamma, _ = own_output(result, name, atoms.shape[:2])
 
     power = np.minimum(gamma.max(axis=1), found.noise / (LEAST_NOISE * task.dictionary.energy)).clip(0)
     fit = found._replace(power=power, places=places[every, gamma.argmax(axis=1)])
@@ -57,21 +61,35 @@ def run_own(method: OwnMethod, name: str, task: Task, found: Fit) -> Fit:
     others = fit.others._replace(power=scale * fit.others.power)
     covariance = task.covariance(fit._replace(power=scale * power, noise=scale * fit.noise, others=others), held)
     ratio[held] = covariance.ratio[len(covariance.ratio) - len(held) :]
-    return from_powers(task, power, fit.places, ratio, covariance.residual, fit.noise, covariance.solve, fit.others)
+    fit = from_powers(task, power, fit.places, ratio, covariance.residual, fit.noise, covariance.solve, fit.others)
+    return fit._replace(evidence=np.where(power > 0, fit.evidence, np.minimum(fit.evidence, _RULED_OUT)))
 
 
-def _checked(result: ArrayLike, name: str, shape: tuple[int, ...]) -> Matrix:
+def own_output(result: object, name: str, shape: tuple[int, ...]) -> tuple[Reals, Reals | None]:
+    """What a method returned, checked: its powers, and any scores. Only a score may be infinite."""
+    given, scores = result, None
+    if isinstance(result, tuple) and len(result) == 2 and _array(result).shape != shape:
+        given, scores = result[0], _checked(result[1], name, "scores", shape[:1])
+    if not np.isfinite(gamma := _checked(given, name, "powers", shape)).all():
+        raise UserError(f"the method {name} returned infinity among its powers")
+    return gamma, scores
+
+
+def _array(given: object) -> Matrix:
     try:
-        gamma = np.asarray(result)
+        return np.asarray(given)
     except ValueError:
-        gamma = np.asarray(None)
-    if gamma.shape != shape:
-        returned = gamma.shape or type(result).__name__
+        return np.asarray(None)
+
+
+def _checked(given: object, name: str, what: str, shape: tuple[int, ...]) -> Reals:
+    if (array := _array(given)).shape != shape:
+        returned = array.shape or type(given).__name__
         raise UserError(
-            f"the method {name} must return powers as problem.atoms.shape[:2] = {shape}, not {returned}"
+            f"the method {name} must return {what} as problem.atoms.shape[:{len(shape)}] = {shape}, not {returned}"
         )
-    if gamma.dtype.kind not in "biuf":
-        raise UserError(f"the method {name} must return real powers, not {gamma.dtype}")
-    if not np.isfinite(gamma).all():
-        raise UserError(f"the method {name} returned NaN or infinity")
-    return gamma.astype(float)
+    if array.dtype.kind not in "biuf":
+        raise UserError(f"the method {name} must return real {what}, not {array.dtype}")
+    if np.isnan(array).any():
+        raise UserError(f"the method {name} returned NaN among its {what}")
+    return array.astype(float)

@@ -17,6 +17,7 @@ from emulator.sweep.plots import write_figures
 from emulator.sweep.results import Result, varied_axes
 from emulator.sweep.run import run
 from emulator.sweep.study import Point, Stopping, points_of
+from emulator.sweep.tradeoff import unpacked
 from tests.processes import eventually
 from tests.receiver.detection.test_own_method import MATCHED
 
@@ -27,6 +28,11 @@ STUDY = ("--antennas", "2,4", "--snr-db", -3, "--methods", "bcd,cde", "--blocks"
 def sweep(points, stopping, folder, workers=2):
     with ThreadPoolExecutor(workers) as pool:
         return [Result.of(tally, ()) for tally in run(points, stopping, Journal(folder), pool, lambda *_: None)]
+
+
+def counts(folder):
+    """results.csv without its last column, which is a time."""
+    return "\n".join(line.rpartition(",")[0] for line in (folder / "results.csv").read_text().splitlines())
 
 
 def wait_for_batches(folder, count):
@@ -56,8 +62,8 @@ def test_the_genie_holds_its_false_alarm_rate_and_beats_bcd_there(cell, tmp_path
     points = points_of(Scene(cell, 0, 0), {"antennas": [4], "active": [10], "edge_snr_db": [-3]}, ["genie", "bcd"])
     genie, bcd = sweep(points, Stopping(3000, 3000, 1), tmp_path)
     assert abs(genie.false_alarm.errors - 60) < 27
-    assert genie.miss.high < bcd.miss_rate_at(1e-3)
-    assert [bcd.false_alarm.value, bcd.miss.value] in [pytest.approx(row) for row in bcd.curve.tolist()]
+    assert genie.miss.high < bcd.miss_at[1e-3].value
+    assert [genie.false_alarm.value, genie.miss.value] in [pytest.approx(row) for row in genie.curve.tolist()]
 
 
 def test_the_lasso_meets_its_optimality_conditions():
@@ -96,7 +102,8 @@ def test_a_point_stops_at_its_errors_or_its_cap_with_any_number_of_workers(cell,
     assert min(hard.miss.errors, hard.false_alarm.errors) >= 40
     (shorter,) = sweep(points[:1], Stopping(hard.blocks - 25, hard.blocks - 25, 1), tmp_path / "a")
     assert min(shorter.miss.errors, shorter.false_alarm.errors) < 40
-    assert [r.row() for r in sweep(points, stopping, tmp_path / "b", workers=5)] == [hard.row(), easy.row()]
+    again, untimed = sweep(points, stopping, tmp_path / "b", workers=5), {"ms_per_block": None}
+    assert [each.row() | untimed for each in again] == [hard.row() | untimed, easy.row() | untimed]
 
 
 def test_work_is_filed_under_all_that_it_depends_on(cell):
@@ -115,7 +122,7 @@ def test_a_load_that_follows_the_cell_is_no_axis(cell, tmp_path):
 def test_the_paper_command_writes_its_tables_and_figures(start, tmp_path):
     start("covsim", "sweep", "--paper", "--antennas", 16, "--devices", 40, "--blocks", 5, "--out", "out").succeeds()
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
-    assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie", "fast-bcd", "bayes"}
+    assert {row["method"] for row in rows} >= {"bcd", "cde", "cs", "sync", "genie", "fast-bcd"}
     for row in rows:
         assert (row["antennas"], row["blocks"], row["active_trials"]) == ("16", "5", "90")
         assert float(row["miss_low"]) <= float(row["miss_rate"]) < min(float(row["miss_high"]), 0.2)
@@ -148,8 +155,11 @@ def test_every_method_is_scored_on_the_same_devices_and_on_no_decoy(cell, tmp_pa
     for point in points:
         batch = trials.run_batch(point, range(10))
         misses, active, false_alarms, tried = np.sum(batch.errors, axis=0)
-        assert (misses, active, tried, batch.phantoms[300]) == (0, 10, 10 * silent, false_alarms), point.method
-        assert batch.phantoms[0] <= tried
+        assert (misses, active, tried) == (0, 10, 10 * silent), point.method
+        scores = np.concatenate([of_silent for _, of_silent in unpacked(batch.scores)])
+        assert false_alarms <= len(scores) <= tried
+        if point.method in methods[:3]:  # the others rank by their powers, and not by their margins
+            assert np.count_nonzero(scores >= 0) == false_alarms
     assert len({tuple(t.truth.devices[0] for t in trials._trials(each, range(10))) for each in points}) == 1
 
 
@@ -178,14 +188,14 @@ def test_an_own_method_gives_the_same_counts_in_local_workers_and_on_a_cluster(
     command = ("covsim", "sweep", "--cell", cell_file, "--methods", "lab/mine.py:matched,lab.mine:matched")
     start(*command, "--blocks", 30, "--out", "local", "--workers", 1).succeeds()
     start(*command, "--blocks", 30, "--out", "remote", "--scheduler", address).succeeds()
-    local, remote = ((tmp_path / name / "results.csv").read_text() for name in ("local", "remote"))
+    local, remote = (counts(tmp_path / name) for name in ("local", "remote"))
     assert local == remote
     assert len({line.partition(",")[2] for line in local.splitlines()[1:]}) == 1
 
 
 def test_mistakes_get_one_line(start):
     mistakes = {
-        "no method 'amp'": ("--methods", "amp"),
+        "no method 'vamp'": ("--methods", "vamp"),
         "between commas": ("--antennas", "4;8"),
         "antennas = 0": ("--antennas", "0"),
         "leave out --cell": ("--paper", "--cell", "x.toml"),
@@ -207,6 +217,7 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     interrupted.process.send_signal(signal.SIGINT)
     assert interrupted.wait() == 130
     assert "resume" in interrupted.stderr
+    assert counts(tmp_path / "resumed").count("\n") == 4  # what it had, of each point
     with (tmp_path / "resumed/journal.jsonl").open("a") as journal:
         journal.write('{"torn')
     start(*command, "resumed").succeeds()
@@ -220,7 +231,7 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     assert remote.process.poll() is None
     remote.succeeds()
 
-    tables = [(tmp_path / name / "results.csv").read_text() for name in ("whole", "resumed", "remote")]
+    tables = [counts(tmp_path / name) for name in ("whole", "resumed", "remote")]
     assert tables[0].count(",610,") == 4
     assert tables[0] == tables[1] == tables[2]
 

@@ -14,16 +14,23 @@ from receiver.stopping import stop_on_signal
 
 if TYPE_CHECKING:
     from receiver.cell import Cell
+    from receiver.log.writer import Rotation
 
 app = terminal.new_app("Detect active devices and their delays at a base station with many antennas.")
 subcommand = app.command(cls=terminal.Command)
 
 CellFile = Annotated[Path, Option("--cell", metavar="FILE", help="The cell file. `covrx init` writes one.")]
 State = Annotated[Path | None, Option(metavar="FILE", help="Keep what detector.memory learns here, across runs.")]
-Capture = Annotated[
-    list[str],
-    Argument(help="SigMF, WAV, raw IQ, .mat and more: one file, one for each antenna, or - for stdin."),
+Log = Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")]
+LogMaxMb = Annotated[
+    float | None, Option(min=0.001, max=1e9, help="Rotate the log at this size.  [default: never]")
 ]
+LogKeep = Annotated[int | None, Option(min=1, max=1000, help="Rotated logs to keep.  [default: 10]")]
+Http = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Serve /metrics and /health at this PORT or HOST:PORT.")
+]
+_CAPTURE = "SigMF, WAV, raw IQ, .mat and more: one file, one for each antenna, or - for stdin."
+Capture = Annotated[list[str], Argument(help=_CAPTURE)]
 Format = Annotated[
     str | None,
     Option("--format", metavar="DATATYPE", help="Such as ci16_le, where a file does not tell or is wrong."),
@@ -133,6 +140,19 @@ def _begin(cell_file: Path, deadline_s: float | None = None) -> tuple[threading.
     return stop, Cell.load(cell_file)
 
 
+def _rotation(log: Path | None, max_mb: float | None, keep: int | None, inputs: list[Path]) -> "Rotation | None":
+    """It also checks that the log is none of the inputs."""
+    from receiver.log.writer import Rotation
+
+    if max_mb and not log:
+        raise UserError("--log-max-mb needs a log: add --log FILE")
+    if keep and not max_mb:
+        raise UserError("--log-keep needs rotation: add --log-max-mb")
+    if log and log.exists() and (".sigmf" in log.name or any(map(log.samefile, filter(os.path.exists, inputs)))):
+        raise UserError(f"--log would append to {log}, which is no log: choose another name")
+    return Rotation(round(1e6 * max_mb), keep or 10) if max_mb else None
+
+
 @subcommand
 def run(
     cell: CellFile,
@@ -145,17 +165,17 @@ def run(
         ),
     ],
     reports: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish reports here.")] = None,
-    log: Annotated[Path | None, Option(metavar="FILE", help="Append reports here, as JSON Lines.")] = None,
-    log_max_mb: Annotated[
-        float | None, Option(min=0.001, max=1e9, help="Rotate the log at this size.  [default: never]")
-    ] = None,
-    log_keep: Annotated[int | None, Option(min=1, max=1000, help="Rotated logs to keep.  [default: 10]")] = None,
-    http: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Serve /metrics and /health at this PORT or HOST:PORT.")
-    ] = None,
+    log: Log = None,
+    log_max_mb: LogMaxMb = None,
+    log_keep: LogKeep = None,
+    http: Http = None,
     max_silence: Annotated[float, _seconds("Fail /health after this long without samples.")] = 3.0,
     record: Annotated[Path | None, Option(metavar="NAME", help="Save the samples as SigMF.")] = None,
     state: State = None,
+    site: Annotated[str | None, Option(metavar="NAME", help="Also publish evidence, for `covrx fuse`.")] = None,
+    network: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Where `covrx fuse` publishes. The site learns from it.")
+    ] = None,
     workers: Annotated[
         int | None, Option(min=1, help="Blocks to detect at once.  [default: 1 live; for a file or a cluster, all]")
     ] = None,
@@ -179,18 +199,13 @@ def run(
 ) -> None:
     """Detect in every block of a stream. With neither --reports nor --log, reports go to stdout."""
     stop, described = _begin(cell, drain)
-    from receiver.log.writer import Rotation
     from receiver.service.run import Options, run
     from receiver.sources import Hints
 
-    if log_max_mb and not log:
-        raise UserError("--log-max-mb needs a log: add --log FILE")
-    if log_keep and not log_max_mb:
-        raise UserError("--log-keep needs rotation: add --log-max-mb")
-    if log and log.exists():
-        inputs = [path for path in (cell, *map(Path, source)) if os.path.exists(path)]  # noqa: PTH110 (never raises)
-        if ".sigmf" in log.name or any(map(log.samefile, inputs)):
-            raise UserError(f"--log would append to {log}, which is no log: choose another name")
+    if (network or site is not None) and (site is None or not reports):
+        raise UserError(
+            "a site needs a name, and a place for its evidence: give --site NAME and --reports ENDPOINT"
+        )
     hints = Hints(datatype, antenna_axis, variable, layout, sample_rate, swap_iq, _skews(skew))
     options = Options(
         hints,
@@ -198,7 +213,7 @@ def run(
         scheduler,
         reports=reports,
         log=log,
-        rotation=Rotation(round(1e6 * log_max_mb), log_keep or 10) if log_max_mb else None,
+        rotation=_rotation(log, log_max_mb, log_keep, [cell, *map(Path, source)]),
         record=record,
         state=state,
         follow=follow,
@@ -207,14 +222,45 @@ def run(
         max_silence_s=max_silence,
         drain_s=drain,
         block_rate=block_rate,
+        site=site,
+        network=network,
     )
     run(described, source, options, stop)
 
 
 @subcommand
-def detect(
-    capture: Capture,
+def fuse(
     cell: CellFile,
+    reports: Annotated[list[str], Option(metavar="ENDPOINT", help="Where a site publishes. Give one for each.")],
+    publish: Annotated[str | None, Option(metavar="ENDPOINT", help="Publish the network's reports here.")] = None,
+    wait: Annotated[float, Option(min=0.001, max=60, metavar="SECONDS", help="For a late site, at most.")] = 0.5,
+    log: Log = None,
+    log_max_mb: LogMaxMb = None,
+    log_keep: LogKeep = None,
+    http: Http = None,
+) -> None:
+    """Add up several sites' evidence into one report a block. With neither --publish nor --log, to stdout."""
+    stop, described = _begin(cell, deadline_s=5.0)
+    from receiver.service.network.fuse import fuse
+    from receiver.service.run import Options
+    from receiver.sources import Hints
+
+    if len(set(reports)) < len(reports):
+        raise UserError("--reports names one site twice: give each endpoint once")
+    rotation = _rotation(log, log_max_mb, log_keep, [cell])
+    fuse(
+        described, reports, wait, Options(Hints(), 1, reports=publish, log=log, rotation=rotation, http=http), stop
+    )
+
+
+@subcommand
+def detect(
+    cell: CellFile,
+    capture: Annotated[list[str] | None, Argument(help=_CAPTURE)] = None,
+    site: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="Instead, one of a network's recordings, or that site's own .toml cell."),
+    ] = None,
     annotate: Annotated[
         Path | None, Option(metavar="OUT", help="Also write the detections as SigMF annotations.")
     ] = None,
@@ -242,7 +288,16 @@ def detect(
     options = Options(
         hints, workers, state=state, annotate=annotate, annotate_antenna=annotate_antenna, stopped_status=130
     )
-    run(described, capture, options, stop)
+    if site and not (capture or annotate or state):
+        from receiver.service.network.recordings import detect_sites
+
+        detect_sites(described, site, hints, stop)
+    elif site:
+        raise UserError("--site names every recording of a network: leave out other files, --annotate and --state")
+    elif capture:
+        run(described, capture, options, stop)
+    else:
+        raise UserError("there is nothing to detect in: name a recording, or give --site NAME=FILE for each site")
     if stop.is_set():
         terminal.fail("covrx", "interrupted before the recording's end", 130)
 

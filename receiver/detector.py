@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from receiver.arrays import Matrix
+from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.clean.block import checked_block
 from receiver.detection.clean.observation import observe, observe_covariance
@@ -84,6 +84,26 @@ class Detector:
         return self._packets.decode(block, solved, again)
 
 
+class Weighed(NamedTuple):
+    """What a block says of every device, whether or not it is declared."""
+
+    evidence: Reals  # with the seeded decoys' after the devices'
+    delays: Reals
+    snr_db: Reals
+    hz: Reals
+
+    @classmethod
+    def of(cls, cell: Cell, solved: Solved, found: Detections) -> "Weighed":
+        fit, count = solved.fit, cell.devices
+        power = ((fit.ratio - fit.residual.mean) * fit.cavity)[:count]
+        snr_db = 10 * np.log10((power / found.noise_power).clip(1e-6))
+        hz = fit.places[:count, 1] * cell.radio.symbol_rate
+        snr_db[found.devices] = found.snr_db
+        if found.frequency_offsets_hz is not None:
+            hz[found.devices] = found.frequency_offsets_hz
+        return cls(np.append(found.evidence, fit.evidence[count:]), found.best_delays, snr_db, hz)
+
+
 class Heard(NamedTuple):
     """One block of a stream."""
 
@@ -91,6 +111,7 @@ class Heard(NamedTuple):
     state: StreamState  # what it shows of the stream
     symptoms: set[Symptom] | None  # None where it was not examined
     sightings: Sightings | None  # None where there is no memory to learn from it
+    weighed: Weighed | None  # at a site
 
 
 class StreamDetector(Detector):
@@ -101,4 +122,7 @@ class StreamDetector(Detector):
         solved, state, symptoms = self._preambles.track(preambles, expected, scrutiny)
         found = self._with_packets(whole, solved, expected.prior)
         teaches = self.cell.detector.memory and not found.numerical_failure
-        return Heard(found, state, symptoms, Sightings.of(self.cell, solved, found) if teaches else None)
+        sighted = np.arange(self.cell.devices) if expected.is_site else None
+        sightings = Sightings.of(self.cell, solved, found, sighted) if teaches else None
+        weighed = Weighed.of(self.cell, solved, found) if expected.is_site else None
+        return Heard(found, state, symptoms, sightings, weighed)

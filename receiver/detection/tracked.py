@@ -24,6 +24,7 @@ class StreamState(NamedTuple):
     decoys: Reals | None = None  # one block's margins of its decoys over the shifted threshold, where they steer it
     prior: Prior | None = None  # of the devices
     is_young: bool = False  # too few of the stream's blocks have been seen to know its noise and its antennas
+    is_site: bool = False  # of a network, which needs to know of every device and not only the declared
 
 
 class Tracked(NamedTuple):

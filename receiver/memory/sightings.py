@@ -64,9 +64,9 @@ class Sightings(NamedTuple):
             records, directions.astype(np.complex64, order="C"), seen.antennas, found.noise_power, seen.gains
         )
 
-    def taught(self, devices: Integers) -> "Sightings":
-        """Those of these devices, which are known from elsewhere to have sent, however faint they were here."""
-        has_sent = np.isin(self.records["device"], devices)
+    def taught(self, evidence: Reals) -> "Sightings":
+        """With evidence from elsewhere for each record, however faint it was here. Those at -∞ did not send."""
+        has_sent = evidence > -np.inf
         records = self.records[has_sent]
-        records["evidence"] = np.inf
+        records["evidence"] = evidence[has_sent]
         return self._replace(records=records, directions=self.directions[has_sent])

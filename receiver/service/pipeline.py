@@ -61,8 +61,10 @@ class Pipeline:
         tap: Callable[[Chunk], None] | None = None,
         why_slow: Callable[[], str] = lambda: SLOW,
         memory: Memory | None = None,
+        relay: Callable[[Outcome, Arrival], Outcome] | None = None,
     ) -> None:
         self._cell, self._source, self._detect, self._outputs = cell, source, work, outputs
+        self._relay = relay  # which sees each outcome in order, before anything is learnt from it
         self._stop = threading.Event()
         self._grid = grid_of(cell, self._is_stopped)
         self._framer = Framer(cell, tap, self._grid)
@@ -177,6 +179,7 @@ class Pipeline:
             self._finished[turn] = outcome, arrival
             while self._turn in self._finished:
                 outcome, arrival = self._finished.pop(self._turn)
+                outcome = self._relay(outcome, arrival) if self._relay else outcome
                 due, state = outcome.report, outcome.state
                 if changed := self._tracker.add(self._turn, due["stream"], state, outcome.sightings):
                     for detection in due["detections"]:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import structlog
 
@@ -15,10 +16,13 @@ from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING
 from receiver.errors import UserError
 from receiver.log.writer import ReportLog, Rotation, as_line
+from receiver.memory import Memory
+from receiver.network.site import Site
 from receiver.service.health.stall import SLOW
 from receiver.service.intake.backlog import MAX_WAIT_S
 from receiver.service.intake.readahead import ReadAhead
 from receiver.service.learning.state import kept
+from receiver.service.network.member import Member, as_site
 from receiver.service.pipeline import Output, Pipeline
 from receiver.service.recording.annotator import Annotator
 from receiver.service.recording.recorder import Recorder
@@ -30,10 +34,13 @@ from receiver.sources import Hints, Source, is_recording, open_source
 from receiver.sources.recordings.recording import Recording
 from receiver.stopping import exit_if_stopped
 from receiver.terminal import write_data
-from receiver.wire import report
+from receiver.wire import evidence, report
 from receiver.wire.envelope import pack
 from receiver.wire.http import Server
-from receiver.wire.sockets import Publisher
+from receiver.wire.sockets import Publisher, Subscriber
+
+if TYPE_CHECKING:
+    from receiver.service.health.metrics import Metrics
 
 events = structlog.get_logger()
 
@@ -58,6 +65,8 @@ class Options:
     max_silence_s: float = 3.0
     drain_s: float = 5.0
     block_rate: float | None = None
+    site: str | None = None
+    network: str | None = None
     stopped_status: int = 0  # to exit with, if a signal comes before the detector is ready
 
 
@@ -70,15 +79,14 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
         # A file's mistakes are told at once. A live source opens only when the detector is warm.
         source = opened() if is_recording(addresses) else None
         memory = stack.enter_context(kept(options.state, cell)) if options.state else None
-        log = stack.enter_context(closing(ReportLog(options.log, options.rotation))) if options.log else None
-        outputs, served = _outputs(log, options.reports, stack)
-        metrics = None
-        if options.http:
-            from receiver.service.health.metrics import Metrics  # Prometheus's client is slow to import
-
-            metrics = Metrics(log, options.max_silence_s)
-            served["http"] = stack.enter_context(closing(Server(options.http, metrics.routes))).url
-            outputs.append(metrics.add)
+        outputs, log, publisher, metrics, served = open_outputs(options, stack)
+        member = None
+        if options.site is not None and publisher:
+            memory = memory or (Memory(cell) if cell.detector.memory else None)
+            site, network = Site(options.site, cell, memory), None
+            if options.network:
+                network = Subscriber(options.network, evidence.topic_of(site.name), evidence.decode_decision)
+            member = Member(site, publisher, network and stack.enter_context(network))
         recorder = stack.enter_context(closing(Recorder(options.record, cell))) if options.record else None
         annotator = None
         if options.annotate:
@@ -99,7 +107,8 @@ def run(cell: Cell, addresses: Sequence[str], options: Options, stop: threading.
             update, recording = stack.enter_context(progress.bar("Detecting")), source
             outputs.append(lambda _: update(recording.share_read or 0, 1))
         tap = recorder.write_or_give_up if recorder else None
-        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap, why_slow, memory)
+        work, relay = (as_site(work), member.relay) if member else (work, None)
+        pipeline = Pipeline(cell, source, work, outputs, options.max_wait_s, tap, why_slow, memory, relay)
         if metrics:
             metrics.pipeline = pipeline
         # The rest of the deadline is for the blocks in hand, and for the last reports to leave.
@@ -115,13 +124,30 @@ def _abandon(stack: ExitStack) -> None:
     events.info("stopped before the detector was ready")
 
 
-def _outputs(log: ReportLog | None, reports: str | None, stack: ExitStack) -> tuple[list[Output], dict[str, str]]:
-    """Where reports go, and the endpoint at which they are published."""
+class Opened(NamedTuple):
+    outputs: list[Output]  # where reports go
+    log: ReportLog | None
+    publisher: Publisher | None
+    metrics: "Metrics | None"
+    served: dict[str, str]  # the addresses
+
+
+def open_outputs(options: Options, stack: ExitStack) -> Opened:
+    log = stack.enter_context(closing(ReportLog(options.log, options.rotation))) if options.log else None
     outputs: list[Output] = [log.write] if log else []  # first, so that whatever was published is in the log
-    if not reports:
-        return outputs or [lambda due: write_data(as_line(due))], {}
-    publisher = stack.enter_context(Publisher(reports))
-    return [*outputs, lambda due: publisher.send(pack(report.TOPIC, due))], {"reports": publisher.endpoint}
+    served, publisher, metrics = {}, None, None
+    if options.reports:
+        publisher = sender = stack.enter_context(Publisher(options.reports))
+        served["reports"] = sender.endpoint
+        outputs.append(lambda due: sender.send(pack(report.TOPIC, due)))
+    outputs = outputs or [lambda due: write_data(as_line(due))]
+    if options.http:
+        from receiver.service.health.metrics import Metrics  # Prometheus's client is slow to import
+
+        metrics = Metrics(log, options.max_silence_s)
+        served["http"] = stack.enter_context(closing(Server(options.http, metrics.routes))).url
+        outputs.append(metrics.add)
+    return Opened(outputs, log, publisher, metrics, served)
 
 
 def _work(cell: Cell, options: Options, is_live: bool, stack: ExitStack) -> tuple[Work, int, Callable[[], str]]:

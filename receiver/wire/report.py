@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 TOPIC = b"report"
 FLAGS = "saturated", "foreign", "numerical_failure"
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MAX_HZ = 1e15  # beyond any radio, and small enough that sums of offsets stay finite
+MAX_HZ = 1e15  # beyond any radio, and small enough that sums of offsets stay finite
 _PAYLOAD = re.compile("(?:[0-9a-f]{2}){1,64}")
 
 
@@ -138,7 +138,7 @@ def parse_time(text: str) -> datetime:
 
 
 def decode(frames: Sequence[bytes]) -> Report:
-    return _checked(unpack(frames))
+    return checked(unpack(frames))
 
 
 def of_line(line: str) -> Report:
@@ -146,10 +146,10 @@ def of_line(line: str) -> Report:
         fields = from_json(line)
     except ValueError:
         raise MalformedError("it is not JSON") from None
-    return _checked(versioned(fields))
+    return checked(versioned(fields))
 
 
-def _checked(fields: dict[str, Any]) -> Report:
+def checked(fields: dict[str, Any]) -> Report:
     """As far as the consumers of a report rely on it."""
     field(fields, "stream", str)
     fields["count"] = field(fields, "count", int, 1)
@@ -163,7 +163,7 @@ def _checked(fields: dict[str, Any]) -> Report:
         field(interference, "kind", str, "")
         number(interference, "inr_db")
         if interference.get("frequency_hz") is not None:
-            number(interference, "frequency_hz", _MAX_HZ)
+            number(interference, "frequency_hz", MAX_HZ)
     if "decoys" in fields:
         decoys = field(fields, "decoys", dict)
         if not 0 <= field(decoys, "declared", int) <= field(decoys, "tried", int) <= MAX_DEVICES:
@@ -191,7 +191,7 @@ def _checked(fields: dict[str, Any]) -> Report:
 def _check_detection(detection: dict[str, Any]) -> None:
     _check_hearing(detection)
     if "frequency_offset_hz" in detection:
-        number(detection, "frequency_offset_hz", _MAX_HZ)
+        number(detection, "frequency_offset_hz", MAX_HZ)
     if detection.get("payload") is not None and not _PAYLOAD.fullmatch(field(detection, "payload", str)):
         raise MalformedError('its "payload" is not 1 to 64 bytes in lower-case hex')
     if "changed" in detection:

@@ -255,3 +255,17 @@ class Subscriber(_Socket, Generic[Message]):
                 break
         self.connections()
         return None
+
+
+def receive_any(subscribers: Sequence[Subscriber[Message]], wait_s: float) -> dict[int, Message]:
+    """The next message of each subscriber that has one, by position, after waiting up to `wait_s` for any."""
+    watched = [
+        (each, zmq.POLLIN) for subscriber in subscribers for each in (subscriber._socket, subscriber._monitor)
+    ]
+    ready = dict(zmq.zmq_poll(watched, round(1000 * wait_s)))
+    received = {
+        index: each.receive(0)
+        for index, each in enumerate(subscribers)
+        if each._socket in ready or each._monitor in ready or each._dropped
+    }
+    return {index: message for index, message in received.items() if message is not None}

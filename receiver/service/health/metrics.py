@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import get_args
+from typing import Protocol, get_args
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -14,7 +14,7 @@ from receiver.framing.grid import Lock
 from receiver.framing.pieces import Loss
 from receiver.log.writer import ReportLog
 from receiver.rate import Rate
-from receiver.service.pipeline import Pipeline
+from receiver.service.pipeline import Vitals
 from receiver.wire.http import Response, Route
 from receiver.wire.report import FLAGS, Report, strongest_interference
 
@@ -22,11 +22,15 @@ _LATENCY_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1
 _DECOY_BLOCKS = 10_000  # the latest, over which the false-alarm rate is taken
 
 
+class Watched(Protocol):
+    def vitals(self, max_silence_s: float = ...) -> Vitals: ...
+
+
 class Metrics(Collector):
     """It can serve while the detector still warms up: `pipeline` is set later."""
 
     def __init__(self, log: ReportLog | None, max_silence_s: float) -> None:
-        self.pipeline: Pipeline | None = None
+        self.pipeline: Watched | None = None
         self._log, self._max_silence_s = log, max_silence_s
         self._registry = registry = CollectorRegistry()
         self._blocks = Counter("covrx_blocks", "Blocks reported.", ["status"], registry=registry)
@@ -37,6 +41,9 @@ class Metrics(Collector):
         self._declared = Counter("covrx_decoys_declared", "Decoys declared: false alarms.", registry=registry)
         self._interfered = Counter(
             "covrx_interfered_blocks", "Blocks from which interference was taken out.", ["kind"], registry=registry
+        )
+        self._sites = Counter(
+            "covrx_site_blocks", "A network's blocks, by each site's status.", ["site", "status"], registry=registry
         )
         self._decoys: deque[tuple[int, int]] = deque(maxlen=_DECOY_BLOCKS)
         self._last: Report | None = None  # of a detected block
@@ -64,6 +71,8 @@ class Metrics(Collector):
 
     def add(self, report: Report) -> None:
         self._blocks.labels(report["status"]).inc(report["count"])
+        for site, status in report.get("sites", {}).items():
+            self._sites.labels(site, status).inc(report["count"])
         if report["status"] == "ok":
             self._detections.inc(len(report["detections"]))
             if payloads := [each["payload"] for each in report["detections"] if "payload" in each]:
@@ -124,7 +133,7 @@ class Metrics(Collector):
 
 def _of_block(last: Report) -> Iterator[Metric]:
     about = "Of the last detected block"
-    yield GaugeMetricFamily("covrx_noise_power", f"{about}, in the stream's units.", last["noise_power"])
+    yield GaugeMetricFamily("covrx_noise_power", f"{about}, in the stream's units.", last.get("noise_power"))
     yield GaugeMetricFamily("covrx_sensitivity_db", f"{about}: the weakest SNR heard.", last.get("sensitivity_db"))
     interference = GaugeMetricFamily("covrx_interference_db", f"{about}, over the noise.", labels=["kind"])
     for kind, inr_db in strongest_interference(last).items():

@@ -20,7 +20,7 @@ class Learner:
 
     def detect(self, block: Matrix) -> Detections:
         expected = self._tracker.expected(self.blocks, "") or StreamState()
-        found, state, _, sightings = self._detector.track(block, expected, "never")
+        found, state, _, sightings, _ = self._detector.track(block, expected, "never")
         self.changed = self._tracker.add(self.blocks, "", state, sightings)
         self.blocks += 1
         return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from receiver.detection.tracked import StreamState
 from receiver.memory import Memory, Sightings
-from receiver.service.learning.steering import Steering
+from receiver.steering import Steering
 
 # A block uses what the _WINDOW blocks that end LAG before it said. At a fixed lag, a replay gives the same
 # reports for any number of workers; the price is that no more than LAG blocks are in detection at once.

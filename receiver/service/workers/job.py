@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Symptom
 from receiver.detection.tracked import Scrutiny, StreamState
-from receiver.detector import StreamDetector
+from receiver.detector import StreamDetector, Weighed
 from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.memory import Sightings
@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     symptoms: set[Symptom] | None = None  # None where the block was not examined
     detecting_s: float = 0.0  # which the pipeline fills in
     sightings: Sightings | None = None  # where the cell has a memory
+    weighed: Weighed | None = None  # at a site
 
 
 Work = Callable[[Block, StreamState | None], Outcome]  # takes the expected state, which is None early in a stream
@@ -56,9 +57,11 @@ class Job:
         expected = expected or StreamState(is_young=True)
         scrutiny: Scrutiny = "always" if expected.is_young else _scrutiny(block)
         try:
-            found, state, symptoms, sightings = self._detector.track(block.samples, expected, scrutiny)
+            found, state, symptoms, sightings, weighed = self._detector.track(block.samples, expected, scrutiny)
         except InvalidBlockError:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
             symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
-        return Outcome(report.of_detections(cell, block, found), state, symptoms, sightings=sightings)
+        return Outcome(
+            report.of_detections(cell, block, found), state, symptoms, sightings=sightings, weighed=weighed
+        )

@@ -1,0 +1,1 @@
+"""A network's sockets, clocks and files: `covrx fuse`, `run --site` and `detect --site`."""

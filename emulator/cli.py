@@ -26,7 +26,7 @@ BlockRate = Annotated[
         "--rate",
         min=0.001,
         metavar="BLOCKS_PER_S",
-        help="Blocks a second.  [default: 25; in a continuous search, 15]",
+        help="Blocks a second.  [default: 25; in a continuous search, 15; less with --sites]",
     ),
 ]
 _port = partial(Option, min=0, max=65535, metavar="PORT", show_default="any free one")
@@ -36,7 +36,9 @@ Json = Annotated[bool, Option("--json", help="Print the result as one JSON objec
 
 
 def _usual_rate(scene: "Scene") -> float:
-    return 15.0 if scene.cell.radio.is_continuous else 25.0
+    from emulator.air.plane import sites_of
+
+    return (15.0 if scene.cell.radio.is_continuous else 25.0) / (len(sites_of(scene)) + 1) * 2
 
 
 @subcommand
@@ -64,15 +66,17 @@ def live(
     scene = options.scene(active)
     rate = rate or _usual_rate(scene)
     emitter_options = ["--active", scene.active, "--rate", rate, *options.as_arguments()]
-    receiver_options = ["--workers", workers, "--block-rate", rate, *([f"--log={log}"] if log else [])]
+    receiver_options = ["--workers", workers, "--block-rate", rate]
     plan = Plan(
         options.cell or options.cell_text(),
         blocks,
         emitter_options,
         receiver_options,
-        not scene.true_cell.packet,
+        not (scene.true_cell.packet or options.sites),
         monitor or bool(monitor_port),
         Ports(samples_port, reports_port, monitor_port),
+        options.sites or 0,
+        [f"--log={log}"] if log else [],
     )
     progress.say(
         f"{scene.active} of {scene.cell.devices} devices active, {scene.cell.antennas} antennas,"
@@ -94,7 +98,9 @@ def live(
 @with_scene_options
 def emit(
     options: SceneOptions,
-    samples: Annotated[str, Option(metavar="ENDPOINT", help="Publish samples, and the truth, here.")],
+    samples: Annotated[
+        list[str], Option(metavar="ENDPOINT", help="Publish samples, and the truth, here. Give one for each site.")
+    ],
     blocks: Annotated[int | None, Option(min=1, help="[default: until stopped]")] = None,
     active: Active = None,
     rate: BlockRate = None,
@@ -112,6 +118,10 @@ def emit(
     scene = options.scene(active)
     if grants and scene.true_cell.packet:
         raise UserError("in a cell with [packet], devices wait for no grant: leave out --grants")
+    if len(samples) != (options.sites or 1) or (grants and options.sites):
+        raise UserError(
+            f"give --samples once for each of the {options.sites or 1} sites, and --grants only to one alone"
+        )
     emit(scene, samples, grants, stop, blocks, rate or _usual_rate(scene), scored)
 
 
@@ -119,17 +129,24 @@ def emit(
 @with_scene_options
 def record(
     options: SceneOptions,
-    out: Annotated[Path, Argument(help="The recording's name: OUT.sigmf-meta and OUT.sigmf-data.")],
+    out: Annotated[
+        Path, Argument(help="The recording's name: OUT.sigmf-meta and OUT.sigmf-data. A site's is OUT-site1.")
+    ],
     blocks: Annotated[int, Option(min=1)] = 100,
     active: Active = None,
 ) -> None:
     """Write an emulated cell's samples as SigMF, with the truth as annotations."""
+    from emulator.air.plane import SiteScene, sites_of
     from emulator.stream.record import record
     from receiver import progress
+    from receiver.framing import Arrival
 
-    with progress.bar("Recording") as update:
-        written = record(options.scene(active), blocks, out, update)
-    progress.say(f"Wrote {written} and its data")
+    date = Arrival()
+    for scene in sites_of(options.scene(active)):
+        name = Path(f"{out}-{scene.name}") if isinstance(scene, SiteScene) else out
+        with progress.bar("Recording") as update:
+            written = record(scene, blocks, name, update, date)
+        progress.say(f"Wrote {written} and its data")
 
 
 def _values(text: str, kind: Callable[[str], Any], name: str) -> list[Any]:
@@ -243,8 +260,8 @@ def pilots(
     from receiver import progress
 
     scene = options.scene(active)
-    if scene.cell.packet or scene.true_cell.packet:
-        raise UserError("pilots belong to the three phases: use a cell without [packet]")
+    if scene.cell.packet or scene.true_cell.packet or options.sites:
+        raise UserError("pilots belong to the three phases: use one site, and a cell without [packet]")
     with progress.bar("Estimating") as update:
         curves = figure.measure(scene, blocks, update)
     for name, points in curves.items():
@@ -276,6 +293,8 @@ def bench(
     from emulator.live.children import EndedEarlyError
     from emulator.live.run import Plan, Ports
 
+    if options.sites:
+        raise UserError("bench times one receiver: leave out --sites")
     if table and (options != SceneOptions(seed=options.seed) or antennas or scaling or active or workers > 1):
         raise UserError("--table has cells of its own: give it only --blocks, --seed and --json")
     if scaling and (options.cell or options.preset):

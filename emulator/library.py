@@ -173,7 +173,13 @@ def sweep(
     for count in axes.pop("antennas", [None]):
         base = scene.scene(0, count)
         base = base.told(noise_power=None) if estimate_noise else base
-        usual = study.PAPER_METHODS if paper else [base.cell.detector.method]
+        usual = (
+            study.PAPER_METHODS
+            if paper
+            else ["network", "any-site"]
+            if scene.sites
+            else [base.cell.detector.method]
+        )
         points += study.points_of(base, axes, methods or usual, paper=paper, load=scene.load)
     if paper and not methods:
         points = command.applicable(points)

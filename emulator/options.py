@@ -87,6 +87,9 @@ class SceneOptions:
             "--deployment", help="Devices keep their place, crystal and line of sight. Those below imply it."
         ),
     ] = False
+    sites: Annotated[
+        int | None, _deployed(min=2, max=64, help="Sites on a plane, each with the cell's antennas.")
+    ] = None
     rate_spread: Annotated[
         float | None, _deployed(min=1, max=1e6, help="The busiest device's rate over the quietest's.")
     ] = None
@@ -143,6 +146,8 @@ class SceneOptions:
         """Of the cell that stands in where there is no file."""
         from receiver.cell.template import cell_text
 
+        if self.sites and not self.preset:  # small sites, with decoys and a memory
+            return cell_text(antennas=4)
         return cell_text(preset=self.preset or "paper")
 
     def load(self, cell: "Cell") -> int:
@@ -155,6 +160,7 @@ class SceneOptions:
         from emulator.air.deployment import Deployment
         from emulator.air.frontend import Frontend
         from emulator.air.interference import Interferer
+        from emulator.air.plane import SiteScene
         from emulator.air.propagation import Channels, Propagation
         from emulator.air.scene import Scene
         from receiver.cell import Cell, template
@@ -181,7 +187,7 @@ class SceneOptions:
             {each.name: given[each.name] for each in fields(kind) if each.name in given}
             for kind in (Propagation, Frontend, Deployment)
         )
-        return Scene(
+        scene = Scene(
             cell,
             self.load(cell) if active is None else whole_if_so(active),
             self.seed,
@@ -194,6 +200,7 @@ class SceneOptions:
             air=air,
             deployment=Deployment(**deployment) if self.deployment or deployment else None,
         )
+        return SiteScene.first_of(scene, self.sites) if self.sites else scene
 
     def as_arguments(self) -> list[str]:
         """All but the cell, for another process's command line."""

@@ -66,8 +66,11 @@ class Population:
         there = held[~np.where(block < self.changes_at, self.arrives, self.dies)[held]]
         return np.take(there, np.argsort(rng.exponential(size=len(there)) / self._rates[there])[:count])
 
+    def rows(self, devices: Integers, block: int) -> Integers:
+        return np.asarray(devices + len(self.moves) * (self.moves & (block >= self.changes_at))[devices])
+
     def standing(self, devices: Integers, block: int) -> Standing:
-        rows = devices + len(self.moves) * (self.moves & (block >= self.changes_at))[devices]
+        rows = self.rows(devices, block)
         swing = np.sin(2 * np.pi * (block / self._periods[devices] + self._phases[devices]))
         hz = self._hz[devices] + self._plan.drift_hz * swing
         return Standing(self._delays[rows], self._snr_db[rows], hz, self._direct[rows])

@@ -17,7 +17,7 @@ from receiver.errors import UserError
 
 __all__ = ["Channels", "Propagation", "Samples", "gaussian"]
 
-_LOSS_PER_DECADE_DB = 37.6  # the paper's path loss, 128.1 + 37.6·log10(km)
+LOSS_PER_DECADE_DB = 37.6  # the paper's path loss, 128.1 + 37.6·log10(km)
 _NEAREST = 0.1  # of the cell's radius
 _MOST_DOPPLER = 10  # cycles a block
 
@@ -137,7 +137,7 @@ class Propagation:
             return cell.levels_db + self.shadowing_db * rng.normal(size=cell.devices)
         spread, area, shadow = rng.random(cell.devices), rng.random(cell.devices), rng.normal(size=cell.devices)
         radius = np.sqrt(_NEAREST**2 + area * (1 - _NEAREST**2))
-        gain_db = self.spread_db * spread - self.path_loss * _LOSS_PER_DECADE_DB * np.log10(radius)
+        gain_db = self.spread_db * spread - self.path_loss * LOSS_PER_DECADE_DB * np.log10(radius)
         levels: NDArray[np.float64] = cell.edge_snr_db + np.maximum(gain_db + self.shadowing_db * shadow, 0)
         return levels
 

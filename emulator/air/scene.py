@@ -1,6 +1,7 @@
 """What the devices send in one block, and what the antennas hear of it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -40,6 +41,12 @@ class Truth:
     block: int = 0  # the number from which taps and phase noise are drawn
     payloads: list[bytes] | None = None  # in a cell with packets
     direct: Samples | None = None  # (devices, antennas): a deployment's lines of sight, at unit power
+    site_delays: dict[str, NDArray[Any]] | None = None  # in a network, at each site
+
+    def at_sites(self, best: Mapping[int, str]) -> "Truth":
+        """With each device's delay at the site that is named for it."""
+        known, devices = self.site_delays or {}, enumerate(self.devices.tolist())
+        return replace(self, delays=np.array([known.get(best.get(n, ""), self.delays)[i] for i, n in devices]))
 
 
 @dataclass(frozen=True)

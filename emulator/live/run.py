@@ -45,6 +45,8 @@ class Plan:
     has_phase_3: bool = True
     has_monitor: bool = False
     ports: Ports = field(default_factory=Ports)
+    sites: int = 0  # of a network; 0 for one receiver alone
+    report_options: Sequence[object] = ()  # of whichever process makes the reports that are scored
 
 
 def _was_sent(message: Mapping[str, Any], plan: Plan) -> bool:
@@ -57,6 +59,27 @@ def _show_readings(received: report.Report, say: Callable[[str], None]) -> None:
     if readings and received["block"] % _SHOWN_EVERY == 0:
         first = ", ".join(f"device {each['device']} says {each['payload']:.16}" for each in readings[:3])
         say(f"Block {received['block']}: {len(readings)} readings: {first}{', …' * (len(readings) > 3)}")
+
+
+def _start_receivers(
+    plan: Plan, children: Children, cell: str, sources: Sequence[str], folder: Path
+) -> tuple[list[Child], str]:
+    """The receivers, and where the reports to be scored are published."""
+    published = endpoint(plan.ports.reports)
+    if not plan.sites:
+        receive = ("run", cell, "--source", sources[0], "--reports", published, *plan.receiver_options)
+        receiver = children.start("receiver", "receiver", *receive, *plan.report_options)
+        return [receiver], receiver.events["ready"]["reports"]
+    links = [f"--reports=ipc://{folder}/site{i + 1}" for i in range(plan.sites)]
+    fuse = children.start("network", "receiver", "fuse", cell, *links, "--publish", published, *plan.report_options)
+    published, sites = fuse.events["ready"]["reports"], []
+    for i, (source, link) in enumerate(zip(sources, links, strict=True)):
+        receive = ("run", cell, "--source", source, link, *plan.receiver_options)
+        sites.append(
+            children.start(f"site{i + 1}", "receiver", *receive, f"--site=site{i + 1}", "--network", published)
+        )
+    children.wait_until(lambda: fuse.events.get("connected", {}).get("sites") == plan.sites)
+    return sites, published
 
 
 def run(
@@ -77,13 +100,21 @@ def run(
 
         # Each process binds its port and says which, but the loop needs one endpoint that is known beforehand.
         # Nothing is sent until we subscribe to the truth.
-        emit = ("emit", cell, "--samples", endpoint(plan.ports.samples), "--blocks", plan.blocks, "--scored")
+        emit: tuple[object, ...] = (
+            "emit",
+            cell,
+            "--samples",
+            endpoint(plan.ports.samples),
+            "--blocks",
+            plan.blocks,
+            "--scored",
+        )
+        emit += ("--samples", ANY_LOCAL_PORT) * (plan.sites - 1)
         closing = ("--grants", grants_at) if plan.has_phase_3 else ()
         emitter = children.start("emulator", "emulator", *emit, *plan.emitter_options, *closing)
-        samples_at = emitter.events["ready"]["samples"]
-        receive = ("run", cell, "--source", samples_at, "--reports", endpoint(plan.ports.reports))
-        receiver = children.start("receiver", "receiver", *receive, *plan.receiver_options)
-        reports_at = receiver.events["ready"]["reports"]
+        samples_at, *_ = sources = emitter.events["ready"]["samples"].split(",")
+        receivers, reports_at = _start_receivers(plan, children, cell, sources, folder)
+        finishing = emitter, *receivers
         reports = stack.enter_context(Subscriber(reports_at, report.TOPIC, report.decode))
         answer = ("feedback", cell, "--reports", reports_at, "--grants", grants_at)
         children.start("feedback stage", "receiver", *answer)
@@ -99,7 +130,7 @@ def run(
         ended: dict[Child, float] = {}
         while not board.is_complete(plan.blocks, plan.has_phase_3):
             stop.wait(0.02)  # in batches, to leave the cores to the processes that are being timed
-            children.check(may_finish=(emitter, receiver))
+            children.check(may_finish=finishing)
             while drawn := truths.receive(0):
                 board.add_truth(*drawn)
             while received := reports.receive(0):
@@ -112,14 +143,14 @@ def run(
                 board.deliveries.add(delivery)
             on_progress(board.blocks, plan.blocks)
 
-            for child in (emitter, receiver):
+            for child in finishing:
                 if child.has_ended():
                     ended.setdefault(child, time.monotonic())
             settled = [child for child, at in ended.items() if time.monotonic() - at > _LAST_MESSAGES_S]
             if settled and board.drawn < plan.blocks:
                 raise settled[0].failure()
-            if len(settled) == 2:
+            if len(settled) == len(finishing):
                 board.lose_until(plan.blocks)
                 break
-        children.wait_until(lambda: "finished" in emitter.events, may_finish=(emitter, receiver))
+        children.wait_until(lambda: "finished" in emitter.events, may_finish=finishing)
         return emitter

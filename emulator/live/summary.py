@@ -1,5 +1,6 @@
 """The score of a live run."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Scoreboard:
         self._unscored: dict[int, Report] = {}
         self._errors: list[Errors] = []
         self._packets: list[PacketErrors] = []  # of the detected blocks
+        self._absences: Counter[str] = Counter()  # blocks in which a site did not count, by its name and status
         self._sent = 0  # packets, in any block
         self._latencies_ms: list[float] = []
         self._hits, self._squares = 0, {"delay_rms": 0.0, "frequency_rms_hz": 0.0}
@@ -33,6 +35,9 @@ class Scoreboard:
 
     def add_report(self, report: Report) -> None:
         self.reports += 1
+        self._absences.update(
+            {f"{k} {v}": report["count"] for k, v in report.get("sites", {}).items() if v != "ok"}
+        )
         self.lose_until(report["block"])
         if report["status"] != "ok":
             self.lose_until(report["block"] + report["count"])
@@ -57,7 +62,7 @@ class Scoreboard:
         if block in self._truths and block in self._unscored:
             found = self._unscored.pop(block)["detections"]
             devices, delays = [d["device"] for d in found], [d["delay"] for d in found]
-            truth = self._truths.pop(block)
+            truth = self._truths.pop(block).at_sites({each["device"]: each.get("site", "") for each in found})
             self._errors.append(count_errors(truth, devices, delays, self._devices))
             payloads = {each["device"]: bytes.fromhex(text) for each in found if (text := each.get("payload"))}
             self._packets.append(count_packets(truth, payloads))
@@ -108,6 +113,7 @@ class Scoreboard:
             "false_alarms": false_alarm.errors,
             "silent_trials": false_alarm.trials,
             "latency_ms": self._percentiles(),
+            **({"site_absences": dict(self._absences)} if self._absences else {}),
             **self._rms(),
             **self.deliveries.as_object(),
             **self._packets_as_object(),
@@ -123,6 +129,7 @@ class Scoreboard:
         return "\n".join(
             [
                 f"Blocks        {self.blocks} ({self.lost_blocks} lost{saturated}), {self.grants} grants",
+                *(f"Site          {what} in {count} blocks" for what, count in sorted(self._absences.items())),
                 f"Misses        {_describe(miss, 'active')}",
                 f"False alarms  {_describe(false_alarm, 'silent')}",
                 *([f"Packets lost  {_describe(loss, 'active')}; {wrong} wrong payloads"] if loss.trials else []),

@@ -5,8 +5,8 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ import structlog
 
 from emulator.access import loop
 from emulator.access.deliveries import Deliveries
+from emulator.air.plane import sites_of
 from emulator.air.propagation import Samples
 from emulator.air.scene import Scene, Truth
 from emulator.air.waveform import TAIL, add_overlap
@@ -59,12 +60,20 @@ def chunks(
 
 
 class Emitter:
-    """Publishes a scene at `rate` blocks a second. Given `grants`, its devices go on to phase 3."""
+    """Publishes a scene at `rate` blocks a second. Given `grants`, its devices go on to phase 3.
+
+    Each site has a publisher. The truth goes out on the first.
+    """
 
     def __init__(
-        self, scene: Scene, publisher: Publisher, grants: Subscriber[dict[str, Any]] | None, stop: threading.Event
+        self,
+        scene: Scene,
+        publishers: Sequence[Publisher],
+        grants: Subscriber[dict[str, Any]] | None,
+        stop: threading.Event,
     ) -> None:
-        self._scene, self._publisher, self._grants, self._stop = scene, publisher, grants, stop
+        self._scene, self._publisher, self._grants, self._stop = scene, publishers[0], grants, stop
+        self._publishers = publishers
         self._stream, self._deliveries = uuid.uuid4().hex[:12], Deliveries()
         self._devices = loop.Devices(scene, self._stream, self._publish_delivery)
 
@@ -73,19 +82,24 @@ class Emitter:
         topics = [iq.TOPIC, *[truth.TOPIC] * scored, *[loop.TOPIC] * (scored and self._grants is not None)]
         while not self._stop.is_set():
             is_fed = not (scored and self._grants) or self._grants.connections(POLL_S)
-            if all(map(self._publisher.has_subscriber, topics)) and is_fed:
+            are_heard = all(each.has_subscriber(iq.TOPIC) for each in self._publishers[1:])
+            if all(map(self._publisher.has_subscriber, topics)) and is_fed and are_heard:
                 return True
         return False
 
     def run(self, blocks: int | None, rate: float) -> None:
         cell, fingerprint, start = self._scene.cell, self._scene.cell.fingerprint, time.monotonic()
         events.info("sending", stream=self._stream, active=self._scene.active, blocks_per_s=rate)
-        for chunk in chunks(self._scene, self._stream, blocks, self._wake):
+        others = [chunks(each, self._stream, blocks) for each in sites_of(self._scene)[1:]]
+        for together in zip(chunks(self._scene, self._stream, blocks, self._wake), *others, strict=True):
+            chunk = together[0]
             self._wait_until(start + chunk.stop / (cell.spacing * rate))
             if self._stop.is_set() or chunk.end:
                 break
-            self._publisher.send(iq.encode(chunk, fingerprint))
-        self._publisher.send_last(iq.encode(replace(chunk, end=True), fingerprint))
+            for publisher, each in zip(self._publishers, together, strict=True):
+                publisher.send(iq.encode(each, fingerprint))
+        for publisher, each in zip(self._publishers, together, strict=True):
+            publisher.send_last(iq.encode(replace(each, end=True), fingerprint))
         ended = time.monotonic()
         while self._devices.are_waiting and time.monotonic() < ended + cell.grant.deadline / rate:
             if self._stop.is_set():
@@ -119,19 +133,18 @@ class Emitter:
 
 def emit(
     scene: Scene,
-    samples: str,
+    samples: Sequence[str],
     grants: str | None,
     stop: threading.Event,
     blocks: int | None,
     rate: float,
     scored: bool,
 ) -> None:
-    with (
-        Publisher(samples) as publisher,
-        Subscriber(grants, grant.TOPIC, grant.read) if grants else nullcontext() as fed,
-    ):
+    with ExitStack() as stack:
+        publishers = [stack.enter_context(Publisher(each)) for each in samples]
+        fed = stack.enter_context(Subscriber(grants, grant.TOPIC, grant.read)) if grants else None
         scene.draw(0)  # loads what the waveform needs, or the first blocks would leave late and all at once
-        events.info("ready", samples=publisher.endpoint, waiting_for="a receiver")
-        emitter = Emitter(scene, publisher, fed, stop)
+        events.info("ready", samples=",".join(each.endpoint for each in publishers), waiting_for="a receiver")
+        emitter = Emitter(scene, publishers, fed, stop)
         if emitter.wait_for_listeners(scored):
             emitter.run(blocks, rate)

@@ -11,17 +11,22 @@ import numpy as np
 from emulator.air.scene import Scene
 from emulator.stream.emit import chunks
 from receiver.errors import UserError
+from receiver.framing import Arrival
 from receiver.service.recording.metadata import annotation, start_of, write_metadata
 from receiver.service.recording.recorder import Recorder
 
 
-def record(scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, float], None]) -> Path:
-    """Returns the metadata's path."""
+def record(
+    scene: Scene, blocks: int, name: Path, on_progress: Callable[[float, float], None], date: Arrival | None = None
+) -> Path:
+    """Returns the metadata's path. Recordings of one moment are given the same `date`."""
     try:
         with closing(Recorder(name, scene.cell)) as recorder:
             for chunk in chunks(scene, "recording", blocks):
                 on_progress(chunk.index / scene.cell.first_sample(blocks), 2)
-                recorder.write(replace(chunk, samples=chunk.samples.astype(np.complex64)))
+                recorder.write(
+                    replace(chunk, samples=chunk.samples.astype(np.complex64), arrival=date or chunk.arrival)
+                )
         write_metadata(recorder.meta_path, recorder.metadata, _truth(scene, blocks, on_progress))
     except OSError as error:
         raise UserError(f"cannot write {name}: {error.strerror}") from None

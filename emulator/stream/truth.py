@@ -17,6 +17,8 @@ def encode(stream: str, block: int, truth: Truth) -> list[bytes]:
     fields: dict[str, object] = {"stream": stream, "block": block, "right_within": truth.right_within}
     if truth.payloads is not None:
         fields["payloads"] = truth.payloads
+    if truth.site_delays:
+        fields["site_delays"] = {site: delays.tolist() for site, delays in truth.site_delays.items()}
     return pack(TOPIC, fields | {k: v.tolist() for k, v in columns.items()})
 
 
@@ -28,4 +30,6 @@ def decode(frames: Sequence[bytes]) -> tuple[int, Truth]:
     within = field(fields, "right_within", float) if "right_within" in fields else RIGHT_WITHIN
     devices = np.array(field(fields, "devices", list), np.int64)
     payloads = field(fields, "payloads", list) if "payloads" in fields else None
-    return field(fields, "block", int), Truth(devices, delays, snr_db, hz, right_within=within, payloads=payloads)
+    at_sites = {site: np.array(each) for site, each in field(fields, "site_delays", dict, {}).items()} or None
+    truth = Truth(devices, delays, snr_db, hz, right_within=within, payloads=payloads, site_delays=at_sites)
+    return field(fields, "block", int), truth

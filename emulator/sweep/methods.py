@@ -2,8 +2,9 @@
 
 import copy
 import inspect
+import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.air.plane import SiteScene
 from emulator.air.scene import Scene, Truth, ideal_cell
 from emulator.air.waveform import Samples
 from emulator.scoring import payloads_of
-from emulator.sweep import genie, lasso, sparse
+from emulator.sweep import genie, lasso, network, sparse
 from emulator.sweep.correlator import Correlator
 from emulator.sweep.naming import Named
 from emulator.sweep.study import Point
@@ -33,6 +35,8 @@ _OF_PREAMBLES_ONLY = "paper", "sync", "genie", "correlator"
 LEARNING_BLOCKS = 300  # that a memory hears before it is measured
 _MOST_LEARNERS = 64  # that a worker keeps
 _learners: dict[str, Learner] = {}  # by the point's key, so that its next batch need not begin again
+_networks: dict[str, tuple[int, Iterator[network.Pooled]]] = {}  # the same, with the block that comes next
+_POOLING = {"network": network.together, "any-site": network.apart}
 _SPARSE: dict[str, OwnMethod] = {"amp": sparse.amp, "omp": sparse.omp}
 
 
@@ -80,6 +84,8 @@ class Contender:
 
 def method_of(point: Point) -> Contender:
     name = point.method if point.function else Named.parse(point.method).name
+    if (name in _POOLING) != isinstance(point.scene, SiteScene) or (name in _POOLING and point.paper):
+        raise UserError("--sites goes with the methods network and any-site alone, and not with --paper")
     if point.function or point.code.entry or name in _SPARSE:
         _function_of(point)  # so that a mistake in it is told before any work
         return Contender(_own)
@@ -105,6 +111,7 @@ def _table() -> dict[str, Contender]:
         "genie": Contender(_genie, _check_genie, genie.informed),
         "correlator": Contender(_correlating),
         "memory": Contender(_remembering, _check_memory, first_block=LEARNING_BLOCKS),
+        **dict.fromkeys(_POOLING, Contender(_pooling, first_block=LEARNING_BLOCKS)),
     }
 
 
@@ -189,6 +196,27 @@ def _remembering(point: Point, _: Tuning) -> Judge:
         for key in list(_learners)[:-_MOST_LEARNERS]:
             _learners.pop(key, None)
         return Ranking(found.margins, found.best_delays, found.saturated, payloads_of(found))
+
+    return judge
+
+
+def _pooling(point: Point, _: Tuning) -> Judge:
+    """Several sites, which have heard every block before this one. A delay is scored at the site that gives it."""
+
+    def judge(trial: Trial) -> Ranking:
+        truth = trial.truth
+        assert isinstance(point.scene, SiteScene) and truth.site_delays
+        number, blocks = _networks.pop(point.key, (truth.block + 1, iter(())))
+        if number > truth.block:
+            number, blocks = 0, _POOLING[point.method](point.scene)
+        margins, delays, best, payloads = next(itertools.islice(blocks, truth.block - number, None))
+        _networks[point.key] = truth.block + 1, blocks
+        for key in list(_networks)[:-_MOST_LEARNERS]:
+            _networks.pop(key, None)
+        delays[:, truth.devices] += truth.delays - np.array(list(truth.site_delays.values()))
+        return Ranking(
+            margins, delays[best, np.arange(len(best))], False, payloads if point.scene.cell.packet else None
+        )
 
     return judge
 

@@ -9,7 +9,7 @@ import numpy as np
 from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 from receiver.steering import Steering
-from receiver.wire.evidence import DECLARED, MOST, Evidence
+from receiver.wire.evidence import AUDIBLE, DECLARED, MOST, Evidence
 from receiver.wire.report import Detection
 
 # The chance that a device reaches one site alone. Sites that have yet to learn this would outvote that one.
@@ -44,7 +44,8 @@ class Combiner:
         margins = np.log(np.logaddexp(0, scores.clip(-100)) / math.log1p(1 / cell.detector.ceiling)) - shift
         if len(cell.decoys):
             self.steering.add(margins[cell.decoys], shift)
-        margins = np.where(scores > 0, margins, np.minimum(margins, -1e-9))  # where silence is likelier
+        is_heard = (scores > 0) & (ratios[: len(counted)] > AUDIBLE).any(axis=0)
+        margins = np.where(is_heard, margins, np.minimum(margins, -1e-9))
 
         hearings = np.concatenate([each.hearings for each in sites])
         owners = np.repeat(np.arange(len(sites)), [len(each.hearings) for each in sites])
@@ -70,6 +71,7 @@ class Combiner:
             found[device]["sites"][site] = {"delay": delay, "snr_db": round(snr_db, 2)}
             if changed:
                 found[device]["changed"] = True
+        margins[list(found)] = margins[list(found)].clip(0)
         declared = np.zeros(len(found), DECLARED)
         declared["device"], declared["score"] = list(found), scores[list(found)].clip(max=MOST)
         return Combined(margins, declared, list(found.values()))

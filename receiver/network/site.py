@@ -9,10 +9,9 @@ from receiver.arrays import Matrix
 from receiver.cell import Cell
 from receiver.detector import Weighed
 from receiver.memory import Memory, Sightings
-from receiver.wire.evidence import DECLARED, HEARING, MOST, Decision, Evidence, checked_name, identity
+from receiver.wire.evidence import AUDIBLE, DECLARED, HEARING, MOST, Decision, Evidence, checked_name, identity
 from receiver.wire.report import Report
 
-_AUDIBLE = 0.5  # the evidence from which a device's delay and level are worth sending
 _PATIENCE = 128  # blocks that wait for a decision. With none for so long, the site learns alone
 
 
@@ -46,7 +45,7 @@ class Site:
         while self._waiting and (self.is_alone or len(self._waiting) > _PATIENCE):
             self._learn(np.zeros(0, DECLARED))
         ratios = np.nan_to_num(weighed.evidence).clip(-MOST, MOST).astype(np.float16).astype(float)
-        devices = np.union1d(np.flatnonzero(ratios[: len(weighed.delays)] > _AUDIBLE), declared).astype(int)
+        devices = np.union1d(np.flatnonzero(ratios[: len(weighed.delays)] > AUDIBLE), declared).astype(int)
         hearings = np.zeros(len(devices), HEARING)
         hearings["device"], hearings["changed"] = devices, np.isin(devices, list(self._changed & set(declared)))
         for key, values in ("delay", weighed.delays), ("snr_db", weighed.snr_db), ("hz", weighed.hz):

@@ -18,6 +18,7 @@ from receiver.wire.envelope import MAX_DB, MalformedError, field, pack, unpack
 TOPIC = b"evidence"
 HEARING = np.dtype([("device", "<u4"), ("delay", "<f4"), ("snr_db", "<f2"), ("hz", "<f4"), ("changed", "u1")])
 DECLARED = np.dtype([("device", "<u4"), ("score", "<f2")])
+AUDIBLE = 0.5  # the evidence from which a device has a hearing. One that has none at any site is not declared
 MOST = 6e4  # of a log-likelihood ratio, which a half-precision number still holds
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 

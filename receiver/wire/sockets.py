@@ -203,6 +203,11 @@ class Subscriber(_Socket, Generic[Message]):
         return self._connections
 
     @property
+    def has_connected(self) -> bool:
+        """As far as the last wait has shown."""
+        return self._connections > 0
+
+    @property
     def is_left_behind(self) -> bool:
         """Whether the publisher has gone while we lagged, so that its last messages may have gone with it."""
         return self._was_behind and self._gone is not None and time.monotonic() > self._gone + _REPEAT_S
@@ -263,9 +268,8 @@ def receive_any(subscribers: Sequence[Subscriber[Message]], wait_s: float) -> di
         (each, zmq.POLLIN) for subscriber in subscribers for each in (subscriber._socket, subscriber._monitor)
     ]
     ready = dict(zmq.zmq_poll(watched, round(1000 * wait_s)))
-    received = {
-        index: each.receive(0)
-        for index, each in enumerate(subscribers)
-        if each._socket in ready or each._monitor in ready or each._dropped
-    }
+    for each in subscribers:
+        if each._monitor in ready or each._dropped:
+            each.connections()
+    received = {index: each.receive(0) for index, each in enumerate(subscribers) if each._socket in ready}
     return {index: message for index, message in received.items() if message is not None}

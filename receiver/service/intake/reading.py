@@ -10,7 +10,7 @@ import numpy as np
 from receiver.arrays import Matrix
 from receiver.cell import Cell
 from receiver.errors import UserError
-from receiver.framing import Block, Chunk, Framer
+from receiver.framing import Block, Chunk, Framer, Lost
 from receiver.service.intake.follower import grid_of
 from receiver.sources import Hints, Source
 from receiver.sources.recordings import open_recording
@@ -41,13 +41,13 @@ def read(
     if isinstance(path, np.ndarray):
         if hints != Hints() or path.dtype.kind != "c" or path.shape[1:] != (cell.antennas,):
             raise UserError(f"an array must be complex (samples, {cell.antennas}), and takes no options")
-        return _blocks([Chunk("array", 0, path, end=True)], cell)
+        return _blocks(pieces_of([Chunk("array", 0, path, end=True)], cell))
     if not (names := [path] if isinstance(path, str | os.PathLike) else list(path)):
         raise UserError("read was given no file")
-    return _blocks(_chunks(open_recording([os.fspath(each) for each in names], cell, hints)), cell)
+    return _blocks(pieces_of(chunks_of(open_recording([os.fspath(each) for each in names], cell, hints)), cell))
 
 
-def _chunks(source: Source) -> Iterator[Chunk]:
+def chunks_of(source: Source) -> Iterator[Chunk]:
     with closing(source):
         while True:
             if chunk := source.read():
@@ -56,12 +56,16 @@ def _chunks(source: Source) -> Iterator[Chunk]:
                     return
 
 
-def _blocks(chunks: Iterable[Chunk], cell: Cell) -> Iterator[Matrix]:
+def pieces_of(chunks: Iterable[Chunk], cell: Cell) -> Iterator[Block | Lost]:
     framer = Framer(cell, grid=grid_of(cell, lambda: False))
     for chunk in chunks:
-        for piece in framer.push(chunk):
-            if isinstance(piece, Block):
-                yield np.array(piece.samples)  # a source may use its buffer again
-            else:
-                last = f" to {piece.number + piece.count - 1}" * (piece.count > 1)
-                warnings.warn(f"block {piece.number}{last} is lost ({piece.status}), and left out", stacklevel=2)
+        yield from framer.push(chunk)
+
+
+def _blocks(pieces: Iterable[Block | Lost]) -> Iterator[Matrix]:
+    for piece in pieces:
+        if isinstance(piece, Block):
+            yield np.array(piece.samples)  # a source may use its buffer again
+        else:
+            last = f" to {piece.number + piece.count - 1}" * (piece.count > 1)
+            warnings.warn(f"block {piece.number}{last} is lost ({piece.status}), and left out", stacklevel=2)

@@ -26,11 +26,15 @@ class _Hub:
         self._cell, self._sites = cell, sites
         self.fusion = Fusion(cell, [each.endpoint for each in sites], uuid.uuid4().hex[:12], wait_s)
         self._poll_s = min(POLL_S, wait_s / 4)
+        self._connected = 0
 
     def step(self) -> list[Fused]:
         """Take one message from each site that has any, so that a backlog is worked off evenly."""
         received, fusion = receive_any(self._sites, self._poll_s), self.fusion
         due, now = [], time.monotonic()
+        if self._connected < (connected := sum(each.has_connected for each in self._sites)):
+            self._connected = connected
+            events.info("connected", sites=connected)
         for index, told in received.items():
             due += fusion.add(fusion.links[index], told, parse_time(told.header["time"]).timestamp(), now)
         return due or fusion.due(now)
@@ -59,9 +63,7 @@ def fuse(cell: Cell, endpoints: Sequence[str], wait_s: float, options: Options, 
         opened, hub, notices = open_outputs(options, stack), _Hub(cell, sites, wait_s), Notices()
         if opened.metrics:
             opened.metrics.pipeline = hub
-        connected_by = time.monotonic() + 1
-        connected = sum(each.connections(connected_by - time.monotonic()) > 0 for each in sites)
-        events.info("ready", sites=len(sites), connected=connected, **opened.served)
+        events.info("ready", sites=len(sites), **opened.served)
         blocks, is_last = 0, False
         while not is_last:
             is_last = stop.is_set()

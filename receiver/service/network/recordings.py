@@ -3,21 +3,22 @@
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from functools import partial
 
 import structlog
 
 from receiver.arrays import Reals
 from receiver.cell import Cell
 from receiver.detection.kernels.jit import COMPILING
+from receiver.detector import Weighed
 from receiver.errors import UserError
-from receiver.framing import Block, Framer, Lost
+from receiver.framing import Block, Lost
 from receiver.log.writer import as_line
 from receiver.memory import Memory
 from receiver.network import alignment
 from receiver.network.fusion import Fused, Fusion
 from receiver.network.site import Site
-from receiver.service.intake.follower import grid_of
+from receiver.service.intake.reading import chunks_of, pieces_of
 from receiver.service.learning.tracking import Tracker
 from receiver.service.network.member import as_site
 from receiver.service.network.notices import Notices
@@ -40,6 +41,7 @@ class LocalSite(Site):
         super().__init__(name, cell, memory)
         self.cell, self._work, self._turn = cell, as_site(job), 0
         self._tracker = Tracker(cell.detector.ceiling, memory)
+        self.weighed: Weighed | None = None  # of the last block
 
     def detect(self, piece: Block | Lost) -> Evidence:
         if isinstance(piece, Lost):
@@ -47,7 +49,7 @@ class LocalSite(Site):
         else:
             outcome = self._work(piece, self._tracker.expected(self._turn, piece.stream))
         self._tracker.add(self._turn, piece.stream, outcome.state)
-        self._turn += 1
+        self._turn, self.weighed = self._turn + 1, outcome.weighed
         return self.tell(outcome.report, outcome.weighed, outcome.sightings)
 
 
@@ -96,15 +98,11 @@ def detect_sites(cell: Cell, given: Iterable[str], hints: Hints, stop: threading
             raise UserError(f"site {name} is refused: give it the preambles, decoys and [packet] table of --cell")
 
     def pieces(name: str) -> Iterator[Block | Lost]:
-        framer = Framer(cells[name], None, grid_of(cells[name], stop.is_set))
         try:
-            with closing(open_source(files[name], cells[name], hints)) as source:
-                while not (framer.has_ended or stop.is_set()):
-                    if chunk := source.read():
-                        yield from framer.push(chunk)
+            chunks = chunks_of(open_source(files[name], cells[name], hints))
+            yield from pieces_of(itertools.takewhile(lambda _: not stop.is_set(), chunks), cells[name])
         except UserError as error:
             raise UserError(f"site {name}: {error}") from None
-        yield from framer.finish()
 
     firsts = {name: next(pieces(name), None) for name in files}  # which tells a file's mistakes at once
     jobs = {own: Job(own, lambda: events.info(COMPILING)) for own in dict.fromkeys(cells.values())}
@@ -112,17 +110,32 @@ def detect_sites(cell: Cell, given: Iterable[str], hints: Hints, stop: threading
     def site(name: str) -> LocalSite:
         return LocalSite(name, cells[name], jobs[cells[name]])
 
-    def head(name: str, blocks: int) -> dict[int, Reals]:
-        told = map(site(name).detect, itertools.islice(pieces(name), blocks))
+    def head(dated: Mapping[str, int], name: str, blocks: int) -> dict[int, Reals]:
+        first = max(dated.values(), default=0) - dated.get(name, 0)
+        shared = itertools.dropwhile(lambda piece: piece.number < first, pieces(name))
+        told = map(site(name).detect, itertools.islice(shared, blocks))
         return {each.header["block"]: alignment.trace(each.ratios) for each in told if len(each.ratios)}
 
-    offsets, notices = _by_dates(cell, firsts) or _by_heads(list(files), head), Notices()
+    offsets, notices = _offsets(list(files), _by_dates(cell, firsts), head), Notices()
     earliest = min(offsets.values())
     events.info("lined up", first_blocks=" ".join(f"{name}={n - earliest}" for name, n in offsets.items()))
     feeds = {site(name): pieces(name) for name in files}
     for each in fused(cell, feeds, [offsets[name] - earliest if name in offsets else None for name in files]):
         write_data(as_line(each.report))
         notices.add(each.report)
+
+
+def _offsets(
+    names: Sequence[str], dated: dict[str, int], head: Callable[[Mapping[str, int], str, int], dict[int, Reals]]
+) -> dict[str, int]:
+    """Dates say where to look, and the evidence decides, since a host's clock is seldom right to a block."""
+    for guess in [dated, {}] if dated else [{}]:
+        if len(offsets := _by_heads(names, partial(head, guess))) == len(names):
+            return offsets
+    for name in (name for name in names if name not in offsets):
+        outcome = "is lined up by its date alone" if dated else "cannot be lined up"
+        events.warning(f"site {name} {outcome}: its first {_HEADS[-1]} blocks match none of the others'")
+    return dated or offsets
 
 
 def _by_dates(cell: Cell, firsts: Mapping[str, Block | Lost | None]) -> dict[str, int]:
@@ -151,6 +164,4 @@ def _by_heads(names: Sequence[str], head: Callable[[str, int], dict[int, Reals]]
                 if name not in offsets and (offset := alignment.by_evidence(heads[name], known)) is not None:
                     offsets[name] = offset
                     placed.append(name)
-    for name in (name for name in names if name not in offsets):
-        events.warning(f"site {name} cannot be lined up: its first {_HEADS[-1]} blocks match none of the others'")
     return offsets

@@ -40,6 +40,10 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     cell, law, noise = task.cell, Law.of(task, fit), task.representable(task.noise_power or fit.noise)
     gain = noise * task.dictionary.spread.own_share / fit.usual_cavity  # of r over its mean, for each unit of SNR
     margins, plain_margins, threshold = _under_ceiling(task, fit, law, shift, gain)
+    if fit.witness:
+        confirmed = decide(task, fit.witness, shift)
+        margins = np.minimum(margins, confirmed.margins)
+        plain_margins = np.minimum(plain_margins, confirmed.plain_margins)
     is_foreign = _is_foreign(task, fit, margins)
     if cell.detector.threshold is not None:
         least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)

@@ -11,6 +11,10 @@ from receiver.detection.methods.search import search
 from receiver.detection.methods.task import Fit, Others, Task
 from receiver.detection.model.residual import Residual
 
+# With more likely devices than this for each row, a descent can fit a block with the wrong ones and leave no trace
+# of it. The null law then fails, by up to 170 times.
+_CROWDED = 0.1
+
 
 def paper(task: Task, one_delay: bool) -> Fit:
     """BCD, or without `one_delay` CD-E. A search finds any noise power, components or places that they need."""
@@ -33,4 +37,8 @@ def paper(task: Task, one_delay: bool) -> Fit:
     _, gamma, ratio, inverse, w = atoms.solve(descend, seen.energy / noise, [empty, factor], one_delay, MAX_PASSES)
     every, best = np.arange(len(gamma)), gamma.argmax(axis=1)
     residual, solve = Residual.under(inverse, w, seen.antennas), partial(np.matmul, inverse)
-    return from_powers(task, gamma[every, best] * noise, places[every, best], ratio, residual, noise, solve, others)
+    fit = from_powers(task, gamma[every, best] * noise, places[every, best], ratio, residual, noise, solve, others)
+    rate = task.cell.detector.promised_rate
+    if rate and len(fit.likely(dictionary, rate)) > _CROWDED * residual.rows:
+        return fit._replace(witness=found or search(task))
+    return fit

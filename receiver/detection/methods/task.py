@@ -91,6 +91,7 @@ class Fit(NamedTuple):
     solve: Callable[[Matrix], Matrix]  # multiplies columns by Σ⁻¹, in units of the noise
     others: Others
     is_propagated: bool  # its ratios are those of cavities, for which the null law is exact
+    witness: "Fit | None" = None  # a search of the same block, under whose law a device must pass as well
     unsearched: Integers = Screen.unsearched  # the strangers whose turn it was not
 
     @classmethod

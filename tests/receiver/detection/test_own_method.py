@@ -86,3 +86,10 @@ def test_a_cell_file_takes_a_registered_name_and_never_a_path(cell_file, tmp_pat
     assert np.array_equal(Detector(cell).detect(block).devices, truth.devices)
     with pytest.raises(ValueError, match="matched"):
         cell.replace(detector={"method": "my_methods.py:matched"})
+
+
+@pytest.mark.parametrize("method", ["bcd", "cde"])
+@pytest.mark.parametrize(("antennas", "active"), [(1, 30), (2, 30), (4, 60)])
+def test_the_papers_methods_hold_the_ceiling_in_a_block_that_they_overfit(method, antennas, active):
+    cell = Cell({"devices": 100, "length": 40}, antennas=antennas, max_delay=2, edge_snr_db=0, noise_power=1.0)
+    assert holds(score(Scene(cell, active, 1), 30, method=method)[1], 1e-3)

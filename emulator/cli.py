@@ -42,6 +42,53 @@ def _usual_rate(scene: "Scene") -> float:
 
 
 @subcommand
+def plan(
+    devices: Annotated[int, Option(min=1, max=100_000, help="In the cell.")] = 500,
+    interval_s: Annotated[float, Option(min=1e-3, max=1e9, help="Between a device's packets, on average.")] = 60,
+    payload_bytes: Annotated[int, Option("--bytes", min=1, max=64, help="Of payload.")] = 4,
+    ppm: Annotated[float, Option(min=0, max=200, help="The most that a device's crystal is off.")] = 2,
+    carrier_mhz: Annotated[float, Option(min=0, max=1e5, help="Which makes that a frequency offset.")] = 868,
+    snr_db: Annotated[float, Option(min=-40, max=60, help="The edge device's, per symbol and antenna.")] = 0,
+    loss: Annotated[float, Option(min=1e-4, max=0.5, help="The share of its packets that may be lost.")] = 0.01,
+    antennas: Annotated[str, Option(metavar="A,B,…", help="The numbers to try.")] = "4,8,16",
+    symbol_rate: Annotated[float, Option(min=1, max=1e8, help="Symbols a second.")] = 15000,
+    max_delay: Annotated[int, Option(min=0, max=256, help="How late a device can start, in symbols.")] = 4,
+    period_ms: Annotated[
+        float, Option(min=0, max=1e7, help="Start a block no more often than this.", show_default="with no gap")
+    ] = 0,
+    out: Annotated[Path, Option(metavar="FILE", help="The cell file to write.")] = Path("cell.toml"),
+    force: Annotated[bool, Option("--force", help="Overwrite it if it exists.")] = False,
+    seed: Annotated[int, Option(min=0)] = 0,
+    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the shortest block that serves a network, for each number of antennas, and write its cell file."""
+    from emulator.plan import command
+    from emulator.plan.needs import Design, Needs
+    from receiver import progress
+
+    terminal.check_writable([out], force)
+    needs = Needs(
+        devices,
+        interval_s,
+        payload_bytes,
+        ppm * carrier_mhz,
+        snr_db,
+        loss,
+        symbol_rate,
+        max_delay,
+        period_ms / 1000,
+    )
+    rows = command.measure(needs, sorted(_values(antennas, int, "--antennas")), seed, workers)
+    best = command.chosen(rows)
+    print(json.dumps({"designs": rows, "chosen": best}) if as_json else command.as_text(rows), flush=True)
+    if not best:
+        terminal.fail("covsim", "nothing meets these needs: try more --antennas, or allow more --loss", 1)
+    terminal.write_files({out: needs.cell_text(Design(*map(best.__getitem__, Design._fields))).encode()}, force)
+    progress.say(command.advice(best, out))
+
+
+@subcommand
 @with_scene_options
 def live(
     options: SceneOptions,

@@ -7,6 +7,7 @@ import math
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -115,13 +116,18 @@ def write_data(data: bytes) -> None:
         raise UserError(f"cannot write to stdout: {error.strerror}") from None
 
 
-def write_files(files: dict[Path, bytes], force: bool) -> None:
-    """Write none unless each has a folder, and is new or forced. The name - is stdout."""
-    for path in files:
+def check_writable(paths: Iterable[Path], force: bool) -> None:
+    """Each must have a folder, and be new or forced."""
+    for path in paths:
         if not path.parent.is_dir():
             raise UserError(f"cannot write {path}: there is no folder {path.parent}")
         if path.exists() and not force:
             raise UserError(f"{path} exists: pass --force to overwrite it")
+
+
+def write_files(files: dict[Path, bytes], force: bool) -> None:
+    """Write none unless all are writable. The name - is stdout."""
+    check_writable(files, force)
     for path, data in files.items():
         if str(path) == "-":
             write_data(data)

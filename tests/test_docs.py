@@ -97,14 +97,19 @@ def test_your_own_method_against_the_others(tmp_path):
     page = tutorial("method.md")
     for name, code in re.findall(r"Save this as `(\S+)`:\n\n```python\n(.*?)```", page, re.S):
         (tmp_path / name).write_text(code)
-    one_block, sweep = fenced(page, "sh")
-    assert [shell(one_block, tmp_path)[0]] == fenced(page, "text")
-    shell(sweep, tmp_path)
-    assert all((tmp_path / "study" / name).exists() for name in re.findall(r"`(\w+\.(?:png|csv))`", page))
+    blocks, sweep = fenced(page, "sh")
+    assert [shell(blocks, tmp_path)[0]] == fenced(page, "text")
+    assert "OMP ran at up to" in shell(sweep, tmp_path)[1]
+    assert all((tmp_path / "study" / name).exists() for name in re.findall(r"`([\w-]+\.(?:pdf|csv))`", page))
+    figure = (tmp_path / "study/miss_at_1e-2.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 252 " in figure  # 3.5 inches
+    assert b"/Type3" not in figure
+    assert "My AMP" in (tmp_path / "study/miss_at_1e-2.svg").read_text()
     rows = csv.DictReader((tmp_path / "study/results.csv").read_text().splitlines())
-    misses = {row["method"]: float(row["miss_rate_at_1e-2"]) for row in rows if row["antennas"] == "8"}
-    assert misses.keys() == {"bcd", "bayes", "genie", "mine.py:sbl"}
-    assert max(misses.values()) < 0.03  # of 1,250 active devices; under 0.01 is expected
+    rows = {row["method"]: row for row in rows if row["antennas"] == "5"}
+    assert rows.keys() == {"My AMP", "OMP", "BCD", "covrx", "Genie bound"}
+    low, miss, high = (float(rows["My AMP"][f"miss_{each}_at_1e-2"]) for each in ("low", "rate", "high"))
+    assert low < miss < high < 0.06  # of 1,000 active devices
 
 
 def prose(page):

@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import socket
 
 import numpy as np
 import psutil
@@ -121,3 +122,11 @@ def test_a_receiver_that_seeks_no_frequencies_is_scored_on_air_that_has_them():
         {"block": 0, "count": 1, "status": "ok", "latency_ms": 1, "detections": [{"device": 1, "delay": 2}]}
     )
     assert (board.as_object()["misses"], board.as_object()["active_trials"]) == (0, 1)
+
+
+def test_a_given_port_is_the_one_that_is_bound(start, cell_file):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        live = start("covsim", "live", "--cell", cell_file, "--blocks", 1, "--samples-port", port)
+        assert live.wait() != 0
+    assert f"127.0.0.1:{port}" in live.stderr

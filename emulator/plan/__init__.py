@@ -1,0 +1,1 @@
+"""`covsim plan`: from what a network needs to the shortest block that serves it."""

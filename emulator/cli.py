@@ -227,7 +227,7 @@ def sweep(
         _axis(
             "--methods",
             "--method",
-            help="The receiver's; amp, omp, cs, paper, sync, genie, correlator; or FILE.py:NAME."
+            help="The receiver's; memory, amp, omp, cs, paper, sync, genie, correlator; or FILE.py:NAME."
             " Add parameters and a label like 'mine.py:amp(rounds=10)=AMP'.",
         ),
     ] = None,

@@ -1,4 +1,4 @@
-"""`make memory`: what the memory gains from a cold start, and what it costs where nothing lasts."""
+"""`make remembering`: what the memory gains from a cold start, and what it costs where nothing lasts."""
 
 import argparse
 import time

@@ -58,7 +58,7 @@ class TrackedDetector(PreambleDetector):
             )
             implied = fit.noise * max(fit.residual.noise_scale, 0.05)
             deviation = (fit.residual.antennas * fit.residual.free_rows) ** -0.5
-            if abs(math.log(implied / found.noise_power)) < 4 * deviation + 0.05 and not found.saturated:
-                return solved, implied
+            if abs(math.log(implied / found.noise_power)) < 4 * deviation + 0.05:
+                return solved, None if found.saturated else implied
         solved = self.solve(observation, self.cell.noise_power, expected.prior, expected.shift)
         return solved, solved.found.noise_power if is_tracked and not solved.found.saturated else None

@@ -11,14 +11,17 @@ from receiver.detection.kernels.belief import Records
 from receiver.detection.kernels.jit import inline, kernel, step
 
 RATE_BLOCKS = 4000.0  # over which a rate of sending is averaged
+DRIFT_BLOCKS = 300.0  # for which a silent device's crystal is taken to drift on as it did
 LEAST_DEVIATION = 0.02  # of a place, in symbols or cycles a preamble. The model itself is no more exact
 _SIGHTINGS = 64.0  # over which a level and a direction are averaged
 _PLACE_SIGHTINGS = 24.0  # and how a place behaves
 _LEAST_SIGHTINGS = 3.5  # from which a level is told
 _SUREST = 0.98  # No one sighting's place counts as surer, since a device can pass for another.
+_BEYOND_DOUBT = 0.999  # The chance of being at its own peak from which a sighting can contradict a place.
 _TOLD_ODDS = 3.0  # The log odds from which a place is told. Three whole delays of five in a row reach them.
 _MOST_ODDS = 6.5  # From here one contradiction silences a place, and a second replaces it.
 _FIRST_WANDER = 0.05**2  # A new device's, which is wide enough to catch a crystal that drifts.
+_DRIFT_PACE = 0.1  # The share of each correction to a frequency that is put down to its drift.
 _LOYAL = 0.8  # A device that keeps its place this often has moved when it does not.
 _CONTRADICTION = (
     30.0  # A chi-square of one degree of freedom, which chance reaches far less than once in a million.
@@ -38,6 +41,7 @@ HABIT = np.dtype(
         ("odds", "<f8", 2),  # the log of those that it is there, and not anywhere
         ("loyalty", "<f8", 2),  # the share of its sightings that were where they were expected
         ("placed", "<f8"),  # the sightings behind those
+        ("drift", "<f8"),  # of its frequency, in a block
         # These are of its channel, in power at one antenna.
         ("level", "<f8"),
         ("steady", "<f8"),  # the part that keeps to its direction
@@ -86,6 +90,7 @@ def misfits(habits: Records, known: Matrix, sightings: Records, seen: Matrix, se
         for axis in range(2):
             if habit.is_told[axis]:
                 errors[i, axis] = sighting.place[axis] - setting.offsets[axis] - habit.place[axis]
+        errors[i, 1] -= habit.drift * min(setting.block - habit.heard, DRIFT_BLOCKS)
         if habit.is_told[2] and habit.level > 0 and max(habit.level / cavity, sighting.ratio - 1) > _PLAIN:
             median = habit.level * math.exp(-min(habit.fading, 1.0) / (3 * setting.antennas))
             errors[i, 2] = math.log(max(sighting.ratio - 1, 0.1) * cavity / median)
@@ -105,17 +110,17 @@ def learn(habits: Records, known: Matrix, sightings: Records, seen: Matrix, sett
         habit = habits[sighting.device]
         silence, habit.heard = setting.block - habit.heard, setting.block
         habit.sent = habit.sent * math.exp(-silence / RATE_BLOCKS) + 1
+        habit.place[1] += habit.drift * min(silence, DRIFT_BLOCKS)
         # A device that is declared no more often than false alarms are needs far more evidence than they have.
         rate = min(habit.sent / (blocks + 1), 0.5)
         if sighting.evidence + math.log(rate / (1 - rate)) < 1:
             continue
-        here, has_moved = _at_own_peak(habit, sighting, setting), False
+        here = _at_own_peak(habit, sighting, setting)
         for axis in range(2):
             if setting.ranges[axis] > (axis == 0):
-                changed[i] |= _locate(habit, sighting, setting, axis, here, max(silence * rate, 1.0))
-                has_moved |= axis == 0 and changed[i]
+                changed[i] |= _locate(habit, sighting, setting, axis, here, max(silence * rate, 1.0), rate)
         habit.placed += 1
-        changed[i] |= _weigh(habit, known[sighting.device], sighting, seen[i], setting, here, has_moved)
+        changed[i] |= _weigh(habit, known[sighting.device], sighting, seen[i], setting, here, changed[i])
     return changed
 
 
@@ -130,7 +135,9 @@ def _at_own_peak(habit: Any, sighting: Any, setting: Setting) -> float:
 
 
 @step
-def _locate(habit: Any, sighting: Any, setting: Setting, axis: int, here: float, intervals: float) -> bool:
+def _locate(
+    habit: Any, sighting: Any, setting: Setting, axis: int, here: float, intervals: float, rate: float
+) -> bool:
     """A Kalman filter that learns its own process noise, and allows that a sighting may be an outlier."""
     is_whole, place = setting.is_whole and axis == 0, sighting.place[axis] - setting.offsets[axis]
     blur = LEAST_DEVIATION**2 + (not is_whole) / (
@@ -146,6 +153,7 @@ def _locate(habit: Any, sighting: Any, setting: Setting, axis: int, here: float,
         gain = agrees * variance / spread
         habit.place[axis] += gain * error * (not is_whole)
         habit.variance[axis] = variance * (1 - gain)
+        habit.drift += axis * _DRIFT_PACE * gain * error * rate / intervals
         habit.wander[axis] = max(habit.wander[axis] + pace * agrees * (error**2 - spread) / intervals, 0.0)
         habit.loyalty[axis] += pace * (agrees - here * habit.loyalty[axis])
         habit.odds[axis] = min(habit.odds[axis] + math.log(likelihood), _MOST_ODDS)
@@ -153,8 +161,9 @@ def _locate(habit: Any, sighting: Any, setting: Setting, axis: int, here: float,
         habit.wander[axis] = _FIRST_WANDER
     if habit.odds[axis] <= 0:
         habit.place[axis], habit.variance[axis], habit.odds[axis] = place, blur, 0.0
+        habit.drift *= 1 - axis
     habit.is_told[axis] = habit.odds[axis] > _TOLD_ODDS and habit.loyalty[axis] > 0.5
-    return bool(is_changed and here > _SUREST)
+    return bool(is_changed and here > _BEYOND_DOUBT)
 
 
 @step
@@ -166,7 +175,8 @@ def _weigh(
     power, expected, overlap = sighting.ratio * cavity, max(habit.level, 0.0) + cavity, _overlap(known, seen)
     deviance, is_changed = _deviance(power / expected, antennas), False
     steady = power * (antennas * abs(overlap) ** 2 - 1) / max(antennas - 1, 1)
-    if habit.is_told[2] and habit.weighed > 2 * _LEAST_SIGHTINGS and here > _SUREST:
+    is_known = habit.is_told[2] and habit.weighed > 2 * _LEAST_SIGHTINGS
+    if habit.weighed and here > _SUREST:
         is_changed = deviance > _CONTRADICTION * max(habit.fading, 1.0)
         if habit.is_told[3] and overlap != 0 and power - steady > max(expected - habit.steady, power / 2):
             across = (power - steady) / max(expected - habit.steady, cavity)
@@ -175,8 +185,9 @@ def _weigh(
         habit.fading += (min(deviance, _CONTRADICTION * max(habit.fading, 1.0)) - habit.fading) / (
             habit.weighed + 1
         )
-    if is_changed or has_moved:
-        habit.weighed = 0
+    if is_changed or has_moved:  # It begins anew with the next sighting, since this one may be an outlier.
+        habit.weighed = habit.is_told[2] = habit.is_told[3] = 0
+        return bool(is_changed and is_known)
     habit.weighed = min(habit.weighed + 1, _SIGHTINGS)
     pace = 1 / habit.weighed
     habit.level += pace * (here * (power - cavity) - habit.level)
@@ -192,4 +203,4 @@ def _weigh(
     habit.is_told[3] = habit.weighed > _LEAST_SIGHTINGS and (
         habit.steady * math.sqrt(antennas * (antennas - 1) * (habit.weighed - 1)) > 3 * expected
     )
-    return is_changed
+    return False

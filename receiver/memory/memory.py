@@ -9,7 +9,7 @@ from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.prior import Prior
 from receiver.memory import habits
-from receiver.memory.habits import HABIT, LEAST_DEVIATION, RATE_BLOCKS, Setting
+from receiver.memory.habits import DRIFT_BLOCKS, HABIT, LEAST_DEVIATION, RATE_BLOCKS, Setting
 from receiver.memory.radio import RadioState
 from receiver.memory.sightings import Sightings
 
@@ -48,8 +48,11 @@ class Memory:
         is_whole, antennas = not self._cell.radio.fractional_delay, float(sightings.antennas)
         return Setting(self._ranges, is_whole, antennas, self._blocks, (delay, frequency), math.exp(log_gain))
 
-    def prior(self) -> Prior | None:
-        """Only what has proved steady. None if nothing has. Its cost grows with the cell, as `learn`'s does not."""
+    def prior(self, ahead: float = 0) -> Prior | None:
+        """What has proved steady, for use so many blocks from now. None if nothing has.
+
+        Its cost grows with the cell, as `learn`'s does not.
+        """
         known, cell, radio = self._habits, self._cell, self._radio
         is_told, silence = known["is_told"] > 0, self._blocks - known["heard"]
         if not is_told.any():
@@ -57,10 +60,13 @@ class Memory:
         rates = (
             known["sent"] * np.exp(-silence / RATE_BLOCKS) / -math.expm1(-self._blocks / RATE_BLOCKS) / RATE_BLOCKS
         )
-        variance = known["variance"] + known["wander"] * np.maximum(silence * rates, 1)[:, None]
-        deviation = np.sqrt(variance + LEAST_DEVIATION**2)
+        # A crystal drifts on meanwhile, whereas a delay only jitters.
+        intervals = np.maximum((silence[:, None] + (0, ahead)) * rates[:, None], 1)
+        drifted = (known["drift"] * np.minimum(silence + ahead, DRIFT_BLOCKS))[:, None] * (0, 1)
+        variance = known["variance"] + known["wander"] * intervals
+        deviation = np.sqrt(variance + (drifted / 2) ** 2 + LEAST_DEVIATION**2)
         is_placed = is_told[:, :2] & (deviation < _WIDEST * np.array(self._ranges))
-        place, hz = known["place"] + radio.offsets[:2], cell.radio.symbol_rate / cell.duration
+        place, hz = known["place"] + drifted + radio.offsets[:2], cell.radio.symbol_rate / cell.duration
         snr = known["level"] * (math.exp(radio.offsets[2]) / self._noise_power)
         return Prior(
             activity=self._activity(rates),

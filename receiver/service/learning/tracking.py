@@ -22,7 +22,7 @@ class Tracker:
 
     def __init__(self, false_alarm: float, memory: Memory | None = None) -> None:
         self._memory = memory
-        self._priors = {0: memory.prior() if memory else None}  # by the turns that they have learnt from
+        self._priors = {0: memory.prior(LAG) if memory else None}  # by the turns that they have learnt from
         self._said: dict[int, tuple[str, StreamState]] = {}
         self._shifts: dict[int, tuple[str, float]] = {}  # after each turn
         self._false_alarm, self._stream, self._steering = false_alarm, "", Steering(false_alarm)
@@ -47,7 +47,7 @@ class Tracker:
         self._shifts[turn] = stream, self._steering.shift
         changed = self._memory.learn(sightings).tolist() if self._memory and sightings else []
         if self._memory and (turn + 1) % _PRIOR_BLOCKS == 0:
-            self._priors[turn + 1] = self._memory.prior()
+            self._priors[turn + 1] = self._memory.prior(LAG + _PRIOR_BLOCKS / 2)
             self._priors.pop(turn + 1 - LAG - _PRIOR_BLOCKS, None)
         return changed
 

@@ -11,7 +11,6 @@ from receiver.detection.kernels.belief import Records
 from receiver.detection.kernels.jit import inline, kernel, step
 
 RATE_BLOCKS = 4000.0  # over which a rate of sending is averaged
-DRIFT_BLOCKS = 300.0  # for which a silent device's crystal is taken to drift on as it did
 LEAST_DEVIATION = 0.02  # of a place, in symbols or cycles a preamble. The model itself is no more exact
 _SIGHTINGS = 64.0  # over which a level and a direction are averaged
 _PLACE_SIGHTINGS = 24.0  # and how a place behaves
@@ -22,6 +21,7 @@ _TOLD_ODDS = 3.0  # The log odds from which a place is told. Three whole delays 
 _MOST_ODDS = 6.5  # From here one contradiction silences a place, and a second replaces it.
 _FIRST_WANDER = 0.05**2  # A new device's, which is wide enough to catch a crystal that drifts.
 _DRIFT_PACE = 0.1  # The share of each correction to a frequency that is put down to its drift.
+_DRIFT_INTERVALS = 30.0  # between its sightings, for which a drift that is beyond chance is taken to go on
 _LOYAL = 0.8  # A device that keeps its place this often has moved when it does not.
 _CONTRADICTION = (
     30.0  # A chi-square of one degree of freedom, which chance reaches far less than once in a million.
@@ -42,6 +42,7 @@ HABIT = np.dtype(
         ("loyalty", "<f8", 2),  # the share of its sightings that were where they were expected
         ("placed", "<f8"),  # the sightings behind those
         ("drift", "<f8"),  # of its frequency, in a block
+        ("horizon", "<f8"),  # the blocks for which it is taken to drift on so
         # These are of its channel, in power at one antenna.
         ("level", "<f8"),
         ("steady", "<f8"),  # the part that keeps to its direction
@@ -90,7 +91,7 @@ def misfits(habits: Records, known: Matrix, sightings: Records, seen: Matrix, se
         for axis in range(2):
             if habit.is_told[axis]:
                 errors[i, axis] = sighting.place[axis] - setting.offsets[axis] - habit.place[axis]
-        errors[i, 1] -= habit.drift * min(setting.block - habit.heard, DRIFT_BLOCKS)
+        errors[i, 1] -= habit.drift * min(setting.block - habit.heard, habit.horizon)
         if habit.is_told[2] and habit.level > 0 and max(habit.level / cavity, sighting.ratio - 1) > _PLAIN:
             median = habit.level * math.exp(-min(habit.fading, 1.0) / (3 * setting.antennas))
             errors[i, 2] = math.log(max(sighting.ratio - 1, 0.1) * cavity / median)
@@ -110,7 +111,7 @@ def learn(habits: Records, known: Matrix, sightings: Records, seen: Matrix, sett
         habit = habits[sighting.device]
         silence, habit.heard = setting.block - habit.heard, setting.block
         habit.sent = habit.sent * math.exp(-silence / RATE_BLOCKS) + 1
-        habit.place[1] += habit.drift * min(silence, DRIFT_BLOCKS)
+        habit.place[1] += habit.drift * min(silence, habit.horizon)
         # A device that is declared no more often than false alarms are needs far more evidence than they have.
         rate = min(habit.sent / (blocks + 1), 0.5)
         if sighting.evidence + math.log(rate / (1 - rate)) < 1:
@@ -120,6 +121,8 @@ def learn(habits: Records, known: Matrix, sightings: Records, seen: Matrix, sett
             if setting.ranges[axis] > (axis == 0):
                 changed[i] |= _locate(habit, sighting, setting, axis, here, max(silence * rate, 1.0), rate)
         habit.placed += 1
+        is_drifting = (habit.drift / rate) ** 2 > 2 * _DRIFT_PACE * habit.variance[1]
+        habit.horizon = (_DRIFT_INTERVALS if is_drifting else 1) / rate
         changed[i] |= _weigh(habit, known[sighting.device], sighting, seen[i], setting, here, changed[i])
     return changed
 

@@ -9,7 +9,7 @@ from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.prior import Prior
 from receiver.memory import habits
-from receiver.memory.habits import DRIFT_BLOCKS, HABIT, LEAST_DEVIATION, RATE_BLOCKS, Setting
+from receiver.memory.habits import HABIT, LEAST_DEVIATION, RATE_BLOCKS, Setting
 from receiver.memory.radio import RadioState
 from receiver.memory.sightings import Sightings
 
@@ -62,7 +62,7 @@ class Memory:
         )
         # A crystal drifts on meanwhile, whereas a delay only jitters.
         intervals = np.maximum((silence[:, None] + (0, ahead)) * rates[:, None], 1)
-        drifted = (known["drift"] * np.minimum(silence + ahead, DRIFT_BLOCKS))[:, None] * (0, 1)
+        drifted = (known["drift"] * np.minimum(silence + ahead, known["horizon"]))[:, None] * (0, 1)
         variance = known["variance"] + known["wander"] * intervals
         deviation = np.sqrt(variance + (drifted / 2) ** 2 + LEAST_DEVIATION**2)
         is_placed = is_told[:, :2] & (deviation < _WIDEST * np.array(self._ranges))

@@ -136,6 +136,8 @@ class Fit(NamedTuple):
     def checked(self) -> "Fit":
         if not (self.ratio.max() < 1e100 and self.power.max() < 1e100 * self.noise):
             raise FloatingPointError
+        if np.isnan(self.probability).any():  # which would spoil a stream's steered threshold for good
+            raise FloatingPointError
         return self
 
     def likely(self, dictionary: Dictionary, chance: float) -> Integers:

@@ -38,6 +38,12 @@ def test_it_costs_nothing_where_nothing_lasts():
     assert told.value < 1.1 * blind.value
 
 
+def test_a_block_whose_noise_estimate_collapses_leaves_no_nan_to_learn():
+    scene = scenes(1, None)["Rayleigh"]
+    found = Detector(scene.cell).detect(scene.draw(177)[0])
+    assert not np.isnan([found.margins, found.evidence]).any()
+
+
 def test_devices_that_move_or_arrive_are_found_and_only_the_moved_are_flagged():
     plan = Deployment(moving=0.15, arriving=0.15, change_at=100)
     scene, learner = Scene(SMALL.replace(antennas=8), 20, 1, propagation=RICE, deployment=plan), None

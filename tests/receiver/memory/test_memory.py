@@ -160,7 +160,7 @@ def test_faint_devices_are_learnt_from_an_outside_decision(level):
         seen[EVERYONE, field.places[:, 0].astype(int)] += field.channels(EVERYONE)
         best = np.linalg.norm(seen, axis=2).argmax(axis=1)
         sightings = field.sightings(EVERYONE, best[:, None] * [1, 0], seen[EVERYONE, best], evidence=0)
-        assert not len(field.memory.learn(sightings.taught(EVERYONE[1:])))
+        assert not len(field.memory.learn(sightings.taught(np.where(EVERYONE > 0, np.inf, -np.inf))))
     prior = field.memory.prior()
     assert np.isnan(prior.snr_db[0])
     assert np.nanmean(prior.noise_power * 10 ** (prior.snr_db / 10)) == pytest.approx(level, abs=0.3)

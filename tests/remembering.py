@@ -15,6 +15,8 @@ from emulator.sweep.methods import LEARNING_BLOCKS
 from receiver.cell import template
 from receiver.service.learning.learner import Learner
 
+_SETTLING_BLOCKS = 50  # in which a receiver with no memory learns the noise and its threshold
+
 
 def scenes(seed, channels):
     """In the cells that `covrx init` writes, which have decoys and do not know the noise."""
@@ -39,7 +41,7 @@ def scenes(seed, channels):
 def measure(scene, blocks, memory):
     """The errors in each block after the learning, the CPU time of a block, and the `changed` flags."""
     learner, errors, seconds, flags = Learner(scene.cell.replace(detector={"memory": memory})), [], 0, 0
-    for number in range(LEARNING_BLOCKS + blocks):
+    for number in range(0 if memory else LEARNING_BLOCKS - _SETTLING_BLOCKS, LEARNING_BLOCKS + blocks):
         (block, truth), began = scene.draw(number), time.process_time()
         found = learner.detect(block)
         if number >= LEARNING_BLOCKS:

@@ -31,7 +31,7 @@ _LEAST_BLOCKS = 300  # at a point of a sweep, unless the user says how many
 class EmulatedBlock:
     """One block, and its truth. All but `samples` run over the active devices, in ascending order."""
 
-    samples: Samples = field(repr=False)  # (cell.block_length, antennas), as `Detector.detect` takes them
+    samples: Samples = field(repr=False)  # (cell.block_rows, antennas), as `Detector.detect` takes them
     devices: Integers
     delays: NDArray[Any]  # symbols
     snr_db: Reals

@@ -26,6 +26,7 @@ _SDR: dict[str, Any] = {
     "clip_db": 11.0,
     "interferer": ["tone:20", "burst:20,chance=0.05"],  # a spur, and others in the band
 }
+_SENSORS = {"carrier_mhz": 868.0, "rate_spread": 1.0}  # a deployment, whose crystals last
 
 _cell = functools.partial(Option, rich_help_panel="The cell and its load")
 _channel = functools.partial(Option, rich_help_panel="Levels and channels")
@@ -56,7 +57,7 @@ class SceneOptions:
         _cell(
             metavar="NAME",
             help="sdr: a real radio's cell and faults, which other options override. sensors: the same, with"
-            " packets. prach: a 5G cell.",
+            " packets and lasting 10 ppm crystals. prach: a 5G cell.",
         ),
     ] = None
     seed: Annotated[int, _cell(min=0, help="Of activity, delays, channels, interference and noise.")] = 0
@@ -104,6 +105,10 @@ class SceneOptions:
     ] = None
     change_over: Annotated[
         int | None, _deployed(min=1, max=2**48, help="Spread that over so many blocks.  [default: 1]")
+    ] = None
+    carrier_mhz: Annotated[
+        float | None,
+        _channel(min=0, max=1e6, help="Put each device's symbol clock as many ppm off as this carrier."),
     ] = None
     interferer: Annotated[
         list[str] | None,
@@ -154,6 +159,8 @@ class SceneOptions:
         """The active devices, where no option says."""
         from emulator.air.scene import usual_load
 
+        if self.preset == "sensors":
+            return math.ceil(usual_load(cell) / 9)  # they seldom send
         return round(2 * usual_load(cell) / 3) if self.preset in _REAL_RADIOS else usual_load(cell)
 
     def scene(self, active: float | None, antennas: int | None = None) -> "Scene":
@@ -176,6 +183,8 @@ class SceneOptions:
         given = {name: value for name, value in vars(self).items() if value is not None}
         if self.preset in _REAL_RADIOS:
             given = _SDR | ({"dead_antenna": 5} if cell.antennas >= 8 else {}) | given
+        if self.preset == "sensors" and not cell.cycle.cyclic:
+            given = _SENSORS | given
         if (channels := given.get("channels")) is not None:
             is_file = isinstance(channels, str | Path)
             given["channels"] = Channels.load(Path(channels)) if is_file else Channels.of(channels)

@@ -75,7 +75,8 @@ def init(
         str | None,
         Option(
             metavar="NAME",
-            help="sdr, for a real radio; sensors, the same with packets; prach, for LTE or 5G; or paper, which"
+            help="sdr, for a real radio; sensors, the same with packets and 10 ppm crystals;"
+            " prach, for LTE or 5G; or paper, which"
             " knows the noise power.",
         ),
     ] = None,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.air.propagation import Propagation, Samples
-from emulator.air.waveform import draw_delays
+from emulator.air.waveform import as_listed, draw_delays
 from receiver.arrays import Integers, Reals
 from receiver.cell import Cell
 from receiver.errors import UserError
@@ -53,7 +53,8 @@ class Population:
         self._direct = np.exp(2j * np.pi * rng.random((2 * count, cell.antennas)))
         if propagation.channels:
             self._direct = np.concatenate([propagation.fading(rng, count, cell.antennas) for _ in range(2)])
-        self._hz = (cell.radio.max_frequency_offset_hz - plan.drift_hz) * rng.uniform(-1, 1, count)
+        drawn_hz = (cell.radio.max_frequency_offset_hz - plan.drift_hz) * rng.uniform(-1, 1, count)
+        self._hz = as_listed(cell, np.arange(count), drawn_hz)
         self._periods, self._phases = rng.uniform(*_DRIFT_BLOCKS, count), rng.random(count)
         self._rates = plan.rate_spread ** rng.random(count)
         self.changes_at = plan.change_at + rng.integers(plan.change_over, size=count)

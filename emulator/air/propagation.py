@@ -82,6 +82,7 @@ class Propagation:
     doppler_hz: float = 0.0  # the largest shift, with Jakes's spectrum
     rician_db: float | None = None  # a line of sight, over the scattered power
     phase_noise_hz: float = 0.0  # the linewidth of each device's oscillator
+    carrier_mhz: float | None = field(default=None, repr=False)  # whose crystal also times each device's symbols
 
     @property
     def multipath(self) -> Multipath:
@@ -108,6 +109,8 @@ class Propagation:
             raise UserError(f"--doppler-hz must be at most {most:g}, which is {_MOST_DOPPLER} cycles a block")
         if (symbols := np.ptp(self.multipath.delays_s) * symbol_rate) > max(cell.block_length, TAIL):
             raise UserError(f"{self.profile} lasts {symbols:.0f} symbols, more than a block: lower the sample rate")
+        if self.carrier_mhz and (cell.cycle.cyclic or cell.radio.max_frequency_offset_hz > 1e3 * self.carrier_mhz):
+            raise UserError("--carrier-mhz is for preambles that are not cyclic, and offsets of at most 1,000 ppm")
         if cell.levels_db is not None and (self.spread_db or self.path_loss):
             raise UserError("the cell file gives each device's level: leave out --spread-db and --path-loss")
         if self.channels is None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from emulator.air.deployment import Deployment, Population
 from emulator.air.frontend import Frontend
 from emulator.air.interference import Interferer
 from emulator.air.propagation import Propagation, Samples, gaussian
-from emulator.air.waveform import TAIL, add_overlap, draw_delays
+from emulator.air.waveform import TAIL, add_overlap, as_listed, burst, draw_delays
 from receiver.cell import Cell
 from receiver.cell.tables import Radio
 from receiver.errors import UserError
@@ -128,7 +128,7 @@ class Scene:
         else:
             delays, snr_db = draw_delays(rng, cell, count), self.levels_db[devices]
             channels = self.propagation.fading(rng, count, cell.antennas)
-            hz = rng.uniform(-most_hz, most_hz, count * bool(most_hz))
+            hz = as_listed(cell, devices, rng.uniform(-most_hz, most_hz, count * bool(most_hz)))
         channels = channels * 10 ** (snr_db[:, None] / 20)
         right_within = _RIGHT_WITHIN_MULTIPATH if self.propagation.has_taps else RIGHT_WITHIN
         if cell.prach:
@@ -153,7 +153,10 @@ class Scene:
         symbols = cell.preambles[truth.devices]
         if cell.packet and truth.payloads is not None:
             symbols = np.hstack([symbols, encode(cell.packet, truth.devices, truth.payloads)])
-        first, sent = cyclic.burst_for(cell)(cell, symbols, truth.delays, frequencies, start, frontend.pace, fine)
+        shape = (
+            partial(burst, clocks=1e-6 * hz / mhz) if (mhz := propagation.carrier_mhz) else cyclic.burst_for(cell)
+        )
+        first, sent = shape(cell, symbols, truth.delays, frequencies, start, frontend.pace, fine)
         if self.has_one_channel:
             assert truth.channels is not None
             return first, sent @ truth.channels
@@ -181,7 +184,7 @@ class Scene:
         )
 
     def draw(self, number: int) -> tuple[Samples, Truth]:
-        """Block `number` alone, as a receiver that keeps to its grid frames it: (cell.block_length, antennas)."""
+        """Block `number` alone, as a receiver that keeps to its grid frames it: (cell.block_rows, antennas)."""
         cell, air, rng = self.cell, self.true_cell, np.random.default_rng([self.seed, number])
         truth, margin = self._truth(rng, number), matched.margin(cell)
         window = self.interference(cell.first_sample(number) - margin, cell.block_samples + 2 * margin)

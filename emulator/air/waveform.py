@@ -13,6 +13,7 @@ from receiver.cell import Cell
 Samples = NDArray[np.complex128]
 
 TAIL = 16  # symbols before and after a block that its pulses reach
+_NEGLIGIBLE = 1e-3  # of a waveform's amplitude
 
 
 def gaussian(rng: np.random.Generator, rows: int, columns: int) -> Samples:
@@ -25,6 +26,13 @@ def draw_delays(rng: np.random.Generator, cell: Cell, count: int) -> NDArray[Any
     if cell.radio.fractional_delay:
         return rng.uniform(0, cell.max_delay, count)
     return rng.integers(cell.max_delay + 1, size=count)
+
+
+def as_listed(cell: Cell, devices: NDArray[np.int64], drawn_hz: NDArray[np.float64]) -> NDArray[np.float64]:
+    """These devices' frequency offsets: those of the cell's `levels` file, or else those that were drawn."""
+    if cell.offsets_hz is None or not cell.radio.max_frequency_offset_hz:
+        return drawn_hz
+    return np.where(np.isnan(cell.offsets_hz[devices]), drawn_hz, cell.offsets_hz[devices])
 
 
 def add_overlap(samples: Samples, index: int, first: int, signal: Samples) -> None:
@@ -42,16 +50,18 @@ def burst(
     start: float,
     pace: float,
     oversampling: int = 1,
+    clocks: NDArray[np.float64] | None = None,
 ) -> tuple[int, Samples]:
     """Each row of `symbols` as a column of samples, and the index of the first.
 
     The block starts at the index `start`. Frequencies are in cycles a symbol, and the radio's clock runs `pace`
     times too fast. At one sample a symbol the radio has applied the matched filter, so the pulse is whole.
-    With `oversampling` there are that many rows for each sample of the stream.
+    With `oversampling` there are that many rows for each sample of the stream. `clocks` are the shares by which
+    the devices' symbols come too fast.
     """
     stream_step, count = cell.radio.samples_per_symbol * pace, len(symbols)
     step = stream_step * oversampling
-    if step == 1 and delays.dtype.kind == "i":
+    if step == 1 and delays.dtype.kind == "i" and clocks is None:
         first, times = round(start), np.arange(cell.block_length, dtype=float)
         sent = np.zeros((cell.block_length, count), complex)
         sent[np.arange(symbols.shape[1]) + delays[:, None], np.arange(count)[:, None]] = symbols
@@ -61,7 +71,13 @@ def burst(
         bins, gains, evaluate = _shaping(span, step, cell.radio.rolloff, cell.radio.samples_per_symbol > 1)
         spectra = fft(symbols, span)[:, bins % span] * gains
         spectra *= tones((times[0] - delays) / span, bins[0], len(bins))
-        sent = (evaluate(spectra) * np.exp(2j * np.pi * bins[0] / span * (times - times[0]))).T
+        shaped = evaluate(spectra)
+        if clocks is not None:  # Taylor's series in the time that each has gained since its first symbol
+            gained, order = clocks[:, None] * (times - delays[:, None]), 1
+            while (2 * np.pi * np.abs(gained).max(initial=0)) ** order > _NEGLIGIBLE * math.factorial(order):
+                spectra *= 2j * np.pi * bins / (span * order)
+                shaped, order = shaped + gained**order * evaluate(spectra), order + 1
+        sent = (shaped * np.exp(2j * np.pi * bins[0] / span * (times - times[0]))).T
     return first, sent * tones(frequencies / step, times[0] * step, len(times)).T if frequencies.any() else sent
 
 

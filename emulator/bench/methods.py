@@ -38,7 +38,7 @@ def time_methods(scene: Scene, blocks: int) -> dict[str, Any]:
     A cyclic or a very long cell has no such twin, and so no ratios.
     """
     cell = scene.cell.replace(noise_power=scene.noise_power)
-    is_long = cell.preamble_part().block_length > MAX_DENSE_ROWS
+    is_long = cell.preamble_part().block_rows > MAX_DENSE_ROWS
     names = [name for name in METHODS if not (is_long and name in DENSE_METHODS)]
     calls: dict[str, Callable[[Samples], object]] = {name: Detector(cell, method=name).detect for name in names}
     for call in calls.values():

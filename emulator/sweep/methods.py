@@ -32,6 +32,7 @@ Tuning = tuple[float, ...]
 
 _BCD_THRESHOLD, _CDE_THRESHOLD = 0.12, 0.1  # the paper's, as shares of the edge device's power
 _OF_PREAMBLES_ONLY = "paper", "sync", "genie", "correlator"
+_OF_ONE_ROW = "paper", "genie", "correlator"
 LEARNING_BLOCKS = 300  # that a memory hears before it is measured
 _MOST_LEARNERS = 64  # that a worker keeps
 _learners: dict[str, Learner] = {}  # by the point's key, so that its next batch need not begin again
@@ -96,6 +97,10 @@ def method_of(point: Point) -> Contender:
         raise UserError(f"the {name} method takes no parameters: leave out the brackets")
     if point.method in _OF_PREAMBLES_ONLY and (point.scene.cell.packet or point.scene.true_cell.packet):
         raise UserError(f"the {point.method} method knows no packets: leave it out, or remove the [packet] table")
+    if point.method in _OF_ONE_ROW and point.scene.cell.radio.rows_per_symbol > 1:
+        raise UserError(
+            f"the {point.method} method knows no offsets beyond a quarter of the symbol rate: leave it out"
+        )
     return table[point.method]
 
 

@@ -71,6 +71,8 @@ class Point:
                 self.scene.levels_db.tolist(),
                 None if cell.levels_db is None else cell.levels_db.tolist(),
                 *([self.scene.deployment] if self.scene.deployment else []),
+                *([mhz] if (mhz := self.scene.propagation.carrier_mhz) else []),
+                *([] if cell.offsets_hz is None else cell.offsets_hz.tolist()),
             )
         )
         return hashlib.sha256(text.encode()).hexdigest()[:16]

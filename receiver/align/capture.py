@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from receiver.cell import Cell
+from receiver.cell.tables import MAX_FREQUENCY_OFFSET
 from receiver.errors import UserError
 from receiver.framing import matched
 from receiver.sources import Source
@@ -62,9 +64,13 @@ class Capture:
         """How many begin in it."""
         return math.ceil(len(self.samples) / self.cell.period)
 
-    def symbols(self, start: float, rows: int, frequency: float) -> NDArray[Any]:
-        """From this position on, tuned to a frequency in cycles a symbol. Outside the samples there is silence."""
-        step, margin = self.cell.radio.samples_per_symbol, matched.margin(self.cell)
+    def symbols(self, start: float, rows: int, frequency: float, reach: float = 0.0) -> NDArray[Any]:
+        """From this position on, tuned to a frequency in cycles a symbol. Outside the samples there is silence.
+
+        There is one row a symbol, unless they are to hold devices within a wide `reach` of that frequency.
+        """
+        cell = _reaching(self.cell, reach)
+        step, margin = cell.radio.samples_per_symbol, matched.margin(cell)
         first = math.floor(start) - margin
         count = math.ceil((self.cell.prefix + rows) * step) + 2 * margin + 2
         part, window = (
@@ -74,4 +80,13 @@ class Capture:
         window[max(-first, 0) :][: len(part)] = part
         if frequency:
             window *= np.exp(-2j * np.pi * frequency / step * np.arange(count))[:, None]
-        return matched.symbols(self.cell, window, start - first, rows, first)
+        return matched.symbols(cell, window, start - first, rows, first)
+
+
+@lru_cache(16)
+def _reaching(cell: Cell, reach: float) -> Cell:
+    """The cell whose filter passes devices that are this far off, in cycles a symbol."""
+    if max(reach, cell.radio.max_frequency_offset) <= MAX_FREQUENCY_OFFSET:
+        return cell
+    radio = {"max_frequency_offset_hz": reach * cell.radio.symbol_rate}
+    return cell.replace(radio=radio, frame={"period": None, "follow": False}, detector={"method": "fast-bcd"})

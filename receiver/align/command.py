@@ -12,7 +12,6 @@ from receiver.align.finder import Finder, finder_of
 from receiver.align.fine import FALSE_ALARM
 from receiver.align.mistakes import Diagnosis, Reading, diagnose
 from receiver.cell import Cell
-from receiver.cell.cell import TOO_WIDE
 from receiver.cell.prach import ALIKE
 from receiver.detection import COMPILING, on_compile
 from receiver.errors import UserError
@@ -26,8 +25,6 @@ def align(cell: Cell, names: Sequence[str], hints: Hints, blocks: int, search_hz
     """Raises `UserError` if the recording is misread, with the setting that mends it."""
     if len(cell.schedule.starts) > 1:
         raise UserError(f"this cell cannot be aligned: {ALIKE}")
-    if cell.radio.rows_per_symbol > 1:
-        raise UserError(f"this cell cannot be aligned: {TOO_WIDE}")
     finder, reading = finder_of(cell), Reading(names, cell, hints, blocks)
     with on_compile(lambda: progress.say(COMPILING)):
         try:

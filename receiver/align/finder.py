@@ -17,6 +17,7 @@ from receiver.align.track import GridTrack
 from receiver.arrays import Integers
 from receiver.cell import Cell
 from receiver.cell.cell import NO_START
+from receiver.detection.dictionary import is_scanned
 from receiver.errors import UserError
 
 _CLEAR = 4.0  # standard deviations, from which the correlator is taken to see preambles in the window
@@ -167,6 +168,18 @@ class PulseFinder(Finder):
         return first, self.correlator.profile(view.capture, [first], 2 * self._guard + 1, frequency, view.ignored)
 
 
+class WideFinder(PulseFinder):
+    """At one frequency the correlator sees hardly a device, so it finds only the first. Probes are rationed."""
+
+    def near(self, view: View, track: GridTrack, is_loud: Callable[[], bool]) -> Sightings | None:
+        if view.block < track.due:
+            return None
+        return self.look(view, view.start, track.frequency) if is_loud() else NOTHING
+
+    def again(self, view: View, track: GridTrack) -> Sightings:
+        return Finder.again(self, view, track)
+
+
 class BurstFinder(Finder):
     """Of a PRACH, only the probe can tell whether it is in the window."""
 
@@ -203,10 +216,12 @@ class BurstFinder(Finder):
 
 def can_be_found(cell: Cell) -> bool:
     """Whether its blocks have a start that shows in the samples."""
-    return (bool(cell.prach) or not cell.cycle.cyclic) and cell.radio.rows_per_symbol == 1
+    return bool(cell.prach) or not cell.cycle.cyclic
 
 
 def finder_of(cell: Cell) -> Finder:
     if not can_be_found(cell):
         raise UserError(f"there is nothing to align: {NO_START}")
+    if is_scanned(cell):
+        return WideFinder(cell)
     return BurstFinder(cell) if cell.prach else PulseFinder(cell)

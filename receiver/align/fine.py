@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from receiver.align.capture import Capture
 from receiver.cell import Cell
 from receiver.cell.tables import MAX_FREQUENCY_OFFSET
+from receiver.detection.dictionary import is_scanned
 from receiver.detector import Detector
 from receiver.errors import InvalidBlockError, UserError
 
 FALSE_ALARM = 1e-6
+_WIDER = 1.2  # times a wide cell's offsets are probed, so that a radio that is off tune shows
 
 # A sighting is one device in one block. Its position is in symbols after the place that the block would have
 # without drift, and its frequency is in cycles a symbol.
@@ -30,6 +32,7 @@ def widened(cell: Cell) -> Cell:
     radio = cell.radio
     own = cell.replace(
         noise_power=None,
+        offsets_hz=None,
         frame={"period": None, "follow": False},
         detector={"method": "fast-bcd", "false_alarm": FALSE_ALARM},
         radio={
@@ -41,6 +44,8 @@ def widened(cell: Cell) -> Cell:
         },
     )
     most = min(radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
+    if is_scanned(cell):
+        most = min(radio.max_frequency_offset * _WIDER, radio.widest_offset)
     for max_delay in cell.max_delay + 2, cell.max_delay:
         with suppress(UserError):
             return own.replace(
@@ -73,8 +78,10 @@ class Probe:
         start = round(origin + (position - (self._detector.cell.max_delay - self._cell.max_delay) / 2) * step)
         if not -2 * step <= start <= len(capture.samples) - self._cell.block_samples:
             return NOTHING
+        probed = self._detector.cell
         try:
-            found = self._detector.detect(capture.symbols(start, self._detector.cell.block_length, frequency))
+            rows = capture.symbols(start, probed.block_length, frequency, probed.radio.max_frequency_offset)
+            found = self._detector.detect(rows)
         except InvalidBlockError:
             return NOTHING
         seen = np.empty(len(found.devices), SIGHTING)

@@ -9,6 +9,7 @@ from receiver.align import fit
 from receiver.align.fine import NOTHING, Sightings
 from receiver.arrays import Reals
 from receiver.cell import Cell
+from receiver.detection.dictionary import is_scanned
 
 MOST_DRIFT = 200e-6
 _WANDER = 2e-6  # by which a clock may leave the rate that was measured
@@ -131,6 +132,10 @@ class GridTrack:
         newest = np.quantile(seen["frequency"], 0.5, method="nearest")
         recent = recent[np.abs(recent - newest) < 2 * most + 8 * tolerance]  # the others are from before a retuning
         latest = float(np.median(recent[-max(len(seen), _LEAST_TUNING_SIGHTINGS) :]))  # fewer would be too noisy
+        if is_scanned(cell):
+            # So few of so wide a spread say little of its middle, so the tuning moves only as far as it must.
+            low, high = fit.extent(self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :], 0.02)
+            return min(max(self.frequency, high - most), low + most) if high - low < 2 * most else (low + high) / 2
         if most:
             return _centre(fit.extent(recent, 0.02), seen["frequency"], most, tolerance)
         return float(np.clip(np.median(recent), latest - tolerance, latest + tolerance))

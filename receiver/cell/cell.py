@@ -38,7 +38,6 @@ _MOST_DRIFT = 1e-3  # by which a slow radio's period may fall short of a block
 _MOST_DOPPLER = 4  # cycles a block
 _MOST_FOLLOWED = 10**7  # samples in a period, of all antennas
 NO_START = "a cyclic preamble looks the same from any start, so set max_delay to the length, and search them all"
-TOO_WIDE = "blocks are found only with radio.max_frequency_offset_hz up to a quarter of the symbol rate"
 _CYCLIC_RADIO = {"rolloff": 0.0, "fractional_delay": True}  # the defaults that differ for cyclic preambles
 
 T = TypeVar("T", bound=Table)
@@ -58,6 +57,7 @@ class Cell:
 
     preambles: NDArray[np.complex128]
     levels_db: NDArray[np.float64] | None  # each device's known SNR
+    offsets_hz: NDArray[np.float64] | None  # and its frequency offset, or NaN
     settings: Settings
     cycle: Cycle
     prach: Prach | None
@@ -65,7 +65,12 @@ class Cell:
     shared_rows: int = 0  # at a block's end, in which late preambles overlap something else
 
     def __init__(
-        self, preambles: ArrayLike | Mapping[str, Any], *, levels_db: ArrayLike | None = None, **keys: Any
+        self,
+        preambles: ArrayLike | Mapping[str, Any],
+        *,
+        levels_db: ArrayLike | None = None,
+        offsets_hz: ArrayLike | None = None,
+        **keys: Any,
     ) -> None:
         table = dict(preambles) if isinstance(preambles, Mapping) else {"array": preambles}
         table = {key: value if key == "array" else _plain(value) for key, value in table.items()}
@@ -89,6 +94,8 @@ class Cell:
         object.__setattr__(self, "prach", prach)
         object.__setattr__(self, "preambles", array)
         object.__setattr__(self, "levels_db", None if levels_db is None else levels.check(levels_db, len(array)))
+        offsets = None if offsets_hz is None else levels.check_offsets(offsets_hz, len(array))
+        object.__setattr__(self, "offsets_hz", offsets)
         object.__setattr__(self, "settings", settings)
         if settings.detector.levels is not None and levels_db is None:
             raise UserError("detector.levels is for cell files: pass the array as levels_db")
@@ -108,8 +115,6 @@ class Cell:
             )
         if self.exact_period.denominator > 1 and is_plain:
             raise UserError(f"frame.period = {self.period} must be whole at one sample a symbol")
-        if settings.frame.follow and settings.radio.rows_per_symbol > 1:
-            raise UserError(f"frame.follow cannot be used: {TOO_WIDE}")
         if settings.frame.follow and cycle.cyclic and not prach:
             raise UserError(f"frame.follow cannot be used: {NO_START}")
         if settings.frame.follow and self.period * self.antennas > _MOST_FOLLOWED:
@@ -130,11 +135,11 @@ class Cell:
                 raise UserError("the [preambles] table is missing: `covrx init` writes a whole file")
             if "array" in table:
                 raise UserError("unknown key preambles.array: did you mean preambles.file?")
-            if unknown := keys.keys() & {"self", "levels_db"}:  # they would pass for arguments
+            if unknown := keys.keys() & {"self", "levels_db", "offsets_hz"}:  # they would pass for arguments
                 raise UserError(f"unknown key {min(unknown)}")
             detector = keys.get("detector")
             if isinstance(detector, dict) and isinstance(detector.get("levels"), str):
-                keys["levels_db"] = levels.read(path.parent / detector["levels"])
+                keys |= levels.read(path.parent / detector["levels"])._asdict()
             return cls(_read_preambles(table, path.parent) if "file" in table else table, **keys)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise UserError(f"{path} is not valid TOML: {error}") from None
@@ -143,7 +148,7 @@ class Cell:
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed. A dict changes only the keys that it names in its table."""
-        current: dict[str, Any] = self._given | {"levels_db": self.levels_db}
+        current: dict[str, Any] = self._given | {"levels_db": self.levels_db, "offsets_hz": self.offsets_hz}
         if isinstance(detector := keys.get("detector"), Mapping) and detector.keys() & {"threshold", "false_alarm"}:
             keys["detector"] = {"threshold": None, "false_alarm": None, **detector}  # a new rule replaces the old
         if "preambles" in keys:
@@ -168,6 +173,9 @@ class Cell:
         if self.levels_db is not None:
             alike = np.quantile(self.levels_db, (np.arange(count) + 0.5) / count)
             object.__setattr__(wider, "levels_db", np.concatenate([self.levels_db, alike]))
+        if self.offsets_hz is not None:  # so that decoys are searched as devices are
+            borrowed = self.offsets_hz[np.arange(count) * self.devices // count]
+            object.__setattr__(wider, "offsets_hz", np.concatenate([self.offsets_hz, borrowed]))
         return wider
 
     def preamble_part(self) -> Self:

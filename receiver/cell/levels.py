@@ -1,6 +1,7 @@
-"""The devices' known levels: an SNR in dB for each, per symbol and antenna."""
+"""The devices' known levels: an SNR in dB for each, per symbol and antenna, and any frequency offsets."""
 
 import csv
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,9 +13,10 @@ from receiver.cell import preambles
 from receiver.cell.text import read_text
 from receiver.errors import UserError
 
-# The headings of the two columns, each from the clearest to the vaguest.
+# The headings of the columns, each from the clearest to the vaguest.
 _LEVEL = (r"^(mean|median)?\W*_?snr", r"snr", r"level|db\b")
 _DEVICE = (r"^dev(ice)?[\W_]*(id|no|number|index)?$", r"^(id|index|n|number)$")
+_OFFSET = (r"^freq(uency)?[\W_]*offset[\W_]*hz\W*$",)
 _OTHER = r"delay|distance|freq|count|detections|time|name"  # headings that cannot be of a level
 _ADD_LEVELS = "give each device's level in a column named snr_db"
 
@@ -24,10 +26,15 @@ class _Row(NamedTuple):
     fields: list[str]
 
 
-def read(path: Path) -> ArrayLike:
+class Listed(NamedTuple):
+    levels_db: ArrayLike
+    offsets_hz: ArrayLike | None = None  # NaN where none is given
+
+
+def read(path: Path) -> Listed:
     """A `.npy` array; text with one number a line; or a spreadsheet's CSV, with columns such as `device,snr_db`."""
     if path.suffix.lower() == ".npy":
-        return preambles.read(path)
+        return Listed(preambles.read(path))
     text = read_text(path)
     if text.startswith("PK\x03\x04"):
         raise UserError(f"{path} is a workbook: save its sheet as CSV")
@@ -53,7 +60,7 @@ def _rows(text: str) -> list[_Row]:
     return [_Row(line, [fields[i] for i in used if i < len(fields)]) for line, fields in rows if any(fields)]
 
 
-def _levels(rows: list[_Row]) -> list[float]:
+def _levels(rows: list[_Row]) -> Listed:
     """Whatever stands above the first number is a title, or the heading."""
     first = next((i for i, row in enumerate(rows) if any(_number(field) is not None for field in row.fields)), 0)
     heading, rows = rows[first - 1].fields if first else [], rows[first:]
@@ -67,16 +74,26 @@ def _levels(rows: list[_Row]) -> list[float]:
     levels = [_field(row, level if level and width > 1 else 0) for row in rows]
     if width == 1 and heading and level != 0 and _are_device_numbers(levels, device == 0 and level is None):
         raise UserError(f"the column {heading[0]!r:.40} holds device numbers, and no levels: {_ADD_LEVELS}")
-    if device is None or width == 1:
-        return levels
-    by_device: dict[float, float] = {}
-    for row, value in zip(rows, levels, strict=True):
-        if (number := _field(row, device)) in by_device or not (number.is_integer() and 0 <= number < len(rows)):
+    order = list(range(len(rows))) if device is None or width == 1 else _order(rows, device)
+    column = _column(heading, _OFFSET)
+    return Listed([levels[i] for i in order], None if column is None else [_offset(rows[i], column) for i in order])
+
+
+def _order(rows: list[_Row], column: int) -> list[int]:
+    """The row of each device."""
+    by_device: dict[float, int] = {}
+    for i, row in enumerate(rows):
+        if (number := _field(row, column)) in by_device or not (number.is_integer() and 0 <= number < len(rows)):
             raise UserError(
                 f"line {row.line}: device {number:g} is out of place: list each of 0 to {len(rows) - 1} once"
             )
-        by_device[number] = value
+        by_device[number] = i
     return [by_device[number] for number in range(len(rows))]
+
+
+def _offset(row: _Row, column: int) -> float:
+    """A field without a digit, such as an empty one, says that it is not known."""
+    return _field(row, column) if re.search(r"\d", "".join(row.fields[column : column + 1])) else math.nan
 
 
 def _are_device_numbers(values: list[float], is_headed_so: bool) -> bool:
@@ -111,7 +128,7 @@ def _field(row: _Row, column: int) -> float:
 def _number(text: str) -> float | None:
     """Also with a decimal comma, a typographic minus, or the unit."""
     try:
-        return float(text.lower().removesuffix("db").replace(",", ".").replace("−", "-"))
+        return float(text.lower().removesuffix("db").removesuffix("hz").replace(",", ".").replace("−", "-"))
     except ValueError:
         return None
 
@@ -125,3 +142,12 @@ def check(values: ArrayLike, devices: int) -> NDArray[np.float64]:
     levels = array.astype(np.float64)
     levels.flags.writeable = False
     return levels
+
+
+def check_offsets(values: ArrayLike, devices: int) -> NDArray[np.float64]:
+    array = np.asarray(values)
+    if array.shape != (devices,) or array.dtype.kind not in "iuf" or (np.abs(array) > 1e15).any():
+        raise UserError(f"the frequency offsets must be one for each of the {devices} devices, in hertz or NaN")
+    offsets = array.astype(np.float64)
+    offsets.flags.writeable = False
+    return offsets

@@ -104,7 +104,7 @@ _SDR = {
 PRESETS = {
     "paper": {"noise_power": "4.074"},
     "sdr": _SDR,
-    "sensors": _SDR | {"bytes": "4", "symbols": "252"},
+    "sensors": _SDR | {"bytes": "4", "symbols": "252", "max_frequency_offset_hz": "8680.0"},  # 10 ppm at 868 MHz
     "prach": {},  # which has a template of its own
 }
 

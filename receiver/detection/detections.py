@@ -49,6 +49,7 @@ class Detections:
     interference: list[Interference] = field(default_factory=list)
     decoys: Decoys | None = None  # where the cell has some
     payloads: list[bytes | None] | None = None  # of the declared devices: None where a packet failed
+    unsearched: int = 0  # devices of unknown frequency that were looked for only where the block showed something
 
     @cached_property
     def gamma(self) -> Reals:

@@ -61,6 +61,7 @@ class Report(TypedDict):
     sensitivity_db: NotRequired[float]
     interference: NotRequired[list["Interference"]]
     decoys: NotRequired["Decoys"]
+    unsearched: NotRequired[int]
     detections: NotRequired[list[Detection]]
     sites: NotRequired[dict[str, str]]  # of a network: each site's status, which is "ok" or any other text
 
@@ -81,6 +82,8 @@ def of_detections(cell: Cell, block: Block, found: "Detections") -> Report:
     report["sensitivity_db"], report["interference"] = round(found.sensitivity_db, 2), found.interference
     if found.decoys:
         report["decoys"] = found.decoys
+    if found.unsearched:
+        report["unsearched"] = found.unsearched
     columns = found.devices, found.delays.round(3), found.snr_db.round(2), found.scores.round(2)
     report["detections"] = [
         {"device": device, "delay": delay, "snr_db": snr_db, "score": score}

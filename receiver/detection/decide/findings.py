@@ -45,6 +45,7 @@ def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: boo
         verdict.sensitivity_db,
         [_told(each, cell, verdict.noise_power) for each in task.observation.interferers],
         {"tried": len(of_decoys), "declared": int(np.count_nonzero(of_decoys >= 0))} if len(of_decoys) else None,
+        unsearched=int(np.count_nonzero(fit.unsearched < cell.devices)),
     )
 
 

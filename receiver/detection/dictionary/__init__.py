@@ -7,12 +7,20 @@ from receiver.detection.dictionary.interface import Dictionary
 from receiver.detection.dictionary.whole import WholeDelays
 from receiver.detection.dictionary.wide import WideOffsets
 
-__all__ = ["Dictionary", "dictionary_of"]
+__all__ = ["Dictionary", "dictionary_of", "is_scanned"]
+
+_MOST_CYCLES = 8  # a preamble, up to which every frequency is screened exactly, as a crowded block needs
+
+
+def is_scanned(cell: Cell) -> bool:
+    """Whether it has too many frequencies to screen one by one."""
+    is_wide = cell.radio.rows_per_symbol > 1 or cell.radio.max_frequency_offset * cell.length > _MOST_CYCLES
+    return is_wide and not cell.cycle.cyclic
 
 
 def dictionary_of(cell: Cell) -> Dictionary:
     if cell.cycle.cyclic:
         return CyclicDelays(cell)
-    if cell.radio.rows_per_symbol > 1:
+    if is_scanned(cell):
         return WideOffsets(cell)
     return ContinuousDelays(cell) if cell.radio.is_continuous else WholeDelays(cell)

@@ -1,6 +1,7 @@
-"""The dictionary of cheap crystals, too far off for one matched filter. A symbol has several rows."""
+"""The dictionary of cheap crystals, whose offsets are too many to screen one by one."""
 
 import math
+import zlib
 
 import numpy as np
 from scipy import fft
@@ -19,7 +20,8 @@ _MOST_BINS = 16  # A device whose frequency is told less exactly costs less to s
 _ANTENNAS_A_BEAM = 4  # More antennas hold more devices, of which one beam would show too few in a round.
 _CHANCE = 1.0  # The margin on Marchenko and Pastur's edge, at which noise shows in about one band in 100.
 _HEIGHT = 8.0  # About the most that one beam's noise gives a device anywhere in a band, over its mean.
-_BUDGET = 3e6  # Points times antennas, of the last scan for strangers beside a prior. It takes about 2 ms.
+_ANOTHER = 0.9  # Of a device, by which a fit must have grown for a second widening to find more.
+_BUDGET = 2e6  # Points times antennas in the last scan, where some devices are known. It takes about 2 ms.
 
 
 class WideOffsets(Shaped):
@@ -27,7 +29,7 @@ class WideOffsets(Shaped):
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        radio, size = cell.radio, max(1 << (2 * cell.length - 1).bit_length(), 4)
+        radio, size = cell.radio, max(1 << (2 * cell.length - 1).bit_length(), 8)
         top = round(radio.max_frequency_offset * size)
         count = math.ceil(2 * radio.max_frequency_offset / _WIDEST_BAND)
         edges = np.unique(np.linspace(-top, top + 1, count + 1).round().astype(np.int64))
@@ -37,17 +39,20 @@ class WideOffsets(Shaped):
         self.plan = Plan(np.ascontiguousarray(cell.preambles, np.complex64), turns, order, edges, parts, delays)
         self.origin, self.steps = np.array([self._parts[0], 0]), np.array([1 / parts, 1 / size])
         self.bounds = np.array([[0, -top], [delays - 1, top]])
-        self.energy = (np.abs(cell.preambles) ** 2).sum(axis=1)
 
         # Each filter takes two cycles a symbol of W's spectrum around its band, which gives two outputs a symbol.
         self._symbols, rows = cell.block_length, radio.rows_per_symbol
         span = fft.next_fast_len(cell.block_length + pulse.reach(radio.rolloff), real=True)
+        # In one row a symbol, a pulse has passed the cell's matched filter too, and lies halfway to its centre.
         centres = (edges[:-1, None] + edges[1:, None] - 1) / (2 * size)
+        centres /= 2 if rows == 1 and radio.samples_per_symbol > 1 else 1
         lowest = np.round(centres * span).astype(int) - span
         taken = lowest + (np.arange(2 * span) - lowest) % (2 * span)
-        gains = np.sqrt(pulse.spectrum(taken / span - centres, radio.rolloff) * 4 / rows)
+        gains = 2 * (pulse.spectrum(taken / span - centres, radio.rolloff) / rows) ** (1 if rows == 1 else 0.5)
         self._gains = (gains * np.exp(2j * np.pi * taken / span * self._parts[0])).astype(np.complex64)[:, :, None]
         self._size, self._taken = rows * span, taken % (rows * span)
+        centred = self.atoms(np.arange(cell.devices), np.tile([self._parts[-1], 0], (cell.devices, 1)))
+        self.energy = (np.abs(centred.astype(complex)) ** 2).sum(axis=1)
 
     def filtered(self, w: Matrix) -> Matrix:
         """(bands, parts of a symbol, columns): the outputs of the bands' matched filters."""
@@ -69,10 +74,15 @@ class WideOffsets(Shaped):
         return WideScreen(self, told, favour)
 
     def strongest(self, unit: Matrix) -> tuple[int, Reals, float]:
-        heard, every = _flat(self.filtered(unit[:, None])), np.arange(len(self.energy))
-        points = scan(self.plan, heard, 1, np.arange(len(heard)), every)
-        shares = look(self.plan, heard, 1, every, _only(points))[0] / self.energy
-        return int(device := shares.argmax()), self.origin + self.steps * points[device], float(shares[device])
+        shares, places = self.peaks(self.filtered(unit[:, None]))
+        return int(device := shares.argmax()), places[device], float(shares[device])
+
+    def peaks(self, bands: Matrix) -> tuple[Reals, Reals]:
+        """The most energy that each device explains of these filters' outputs, and the point at which it does."""
+        heard, columns, every = _flat(bands), bands.shape[2], np.arange(len(self.energy))
+        points = scan(self.plan, heard, columns, np.arange(len(heard)), every)
+        energies, _ = look(self.plan, heard, columns, every, _only(points))
+        return energies / self.energy, self.origin + self.steps * points
 
 
 class WideScreen(Screen):
@@ -82,13 +92,18 @@ class WideScreen(Screen):
     device keeps the best point that any scan has given it, its *nominee*, at which all the antennas then count.
     """
 
+    # Of the last residual.
+    _heard: Matrix
+    _columns: int
+    _near: tuple[Reals, Integers]  # each known device's most energy near its place, and that point
+
     def __init__(self, dictionary: WideOffsets, told: Records, favour: Reals) -> None:
         self._wide, self._plan, windows = dictionary, dictionary.plan, dictionary.windows(told)
         is_known = (windows[:, 1, 1] - windows[:, 0, 1] < _MOST_BINS) & (told["width"][:, 1] < np.inf)
         self._known, self._strangers = np.flatnonzero(is_known), np.flatnonzero(~is_known)
         self._windows, self._favour = windows[is_known], favour[is_known, 0] if len(favour) else np.zeros(0)
         self._nominees, self._energies = np.zeros((len(told), 2), np.int64), np.full(len(told), -1.0)
-        self._is_rationed, self._widened_at = bool(is_known.any()), math.inf
+        self._widened_at = math.inf  # tr(Σ⁻¹), which each device in Σ lowers by about 1
         self._w: Matrix | None = None
 
     def best(self, residual: Residual, inverse: Matrix | None, scale: float) -> tuple[Reals, Reals]:
@@ -96,8 +111,7 @@ class WideScreen(Screen):
             self._listen(residual)
             self._scan_beams(self._strangers)
         energies, points, known = self._energies.copy(), self._nominees.copy(), self._known
-        units = self._wide.energy * residual.mean_inverse / scale
-        near, there = self._near
+        units, (near, there) = self._wide.energy * residual.mean_inverse / scale, self._near
         is_better = near + self.weight(residual) * self._favour * units[known] > energies[known]
         energies[known[is_better]], points[known[is_better]] = near[is_better], there[is_better]
         units *= self._raised[self._plan.edges.searchsorted(points[:, 1], "right") - 1]
@@ -105,56 +119,52 @@ class WideScreen(Screen):
         return ratios, self._wide.origin + self._wide.steps * points
 
     def widen(self, residual: Residual) -> bool:
-        """Strangers get all the antennas, and the known all their delays, or a scan if something is left over."""
+        """Strangers get all the antennas. The known get a scan too if something is left over, as they may move."""
+        if residual.trace > self._widened_at - _ANOTHER:
+            return False
         if residual.w is not self._w:
             self._listen(residual)
-        # A second time finds no more, unless the fit has taken in another device since.
-        if abs(residual.trace - self._widened_at) < 0.5:
-            return False
         self._widened_at, turn = residual.trace, self._strangers
+        self._near = look(self._plan, self._heard, self._columns, self._known, self._windows)
         self._scan_beams(self._known)
-        windows = self._windows.copy()
-        windows[:, :, 0] = self._wide.bounds[:, 0]
-        self._nominate(self._known, windows)
         room = max(int(_BUDGET / (len(self._wide.points) * self._columns)), 1)
-        if self._is_rationed and len(turn) > room:
+        if len(self._known) and len(turn) > room:
             # The block's own samples say whose turn it is, so that a replay gives the same.
-            turn = np.roll(turn, int(self._energies.argmax()))[:room]
-        self.unsearched = np.setdiff1d(self._strangers, turn, assume_unique=True)
-        points = scan(self._plan, self._heard, self._columns, np.arange(len(self._heard)), turn)
-        self._nominate(turn, _only(points))
+            turn = np.roll(turn, zlib.crc32(residual.w[0].tobytes()))
+            turn, self.unsearched = turn[:room], turn[room:]
+        if len(turn):
+            every = np.arange(len(self._heard))
+            self._nominate(turn, scan(self._plan, self._heard, self._columns, every, turn))
         return True
 
     def _listen(self, residual: Residual) -> None:
-        """Filter a new residual, find its beams, and look again at the nominees and near the known places."""
+        """Filter a new residual, find its beams, and look again at each device's points."""
+        windows = self._windows if self._w is None else _only(self._near[1])
         self._w, self._columns, bands = residual.w, residual.w.shape[1], self._wide.filtered(residual.w)
         self._heard, symbols = _flat(bands), bands[:, :: self._plan.parts]
         values, vectors = np.linalg.eigh(symbols.conj().swapaxes(1, 2) @ symbols)
         noise = float(residual.gram.trace().real) / (residual.antennas * residual.free_rows)
         edge = (math.sqrt(symbols.shape[1]) + math.sqrt(residual.antennas) + _CHANCE) ** 2
         self._showing = np.flatnonzero(values[:, -1] > noise * edge)
-        self._beams = max(self._columns // _ANTENNAS_A_BEAM, 1)
+        self._bands, self._beams = bands, vectors[:, :, -max(self._columns // _ANTENNAS_A_BEAM, 1) :]
         # Devices that are not yet fitted raise the ratios of all the silent ones in their band, and in their beam.
         peaks = values.sum(axis=1) + _HEIGHT * values[:, -1]
         self._raised = np.maximum(peaks / (noise * (residual.antennas * symbols.shape[1] + _HEIGHT * edge)), 1)
-        self._in_beams = _flat(bands @ vectors[:, :, -self._beams :])
-        (nominated,) = (self._energies >= 0).nonzero()
-        self._energies[:] = -1
-        self._nominate(nominated, _only(self._nominees[nominated]))
-        self._near = look(self._plan, self._heard, self._columns, self._known, self._windows)
+        self._near = look(self._plan, self._heard, self._columns, self._known, windows)
+        if len(nominated := np.flatnonzero(self._energies >= 0)):
+            self._energies[:] = -1
+            self._nominate(nominated, self._nominees[nominated])
 
     def _scan_beams(self, devices: Integers) -> None:
         if len(self._showing) and len(devices):
-            self._nominate(devices, _only(scan(self._plan, self._in_beams, self._beams, self._showing, devices)))
+            heard = _flat(self._bands @ self._beams)
+            self._nominate(devices, scan(self._plan, heard, self._beams.shape[2], self._showing, devices))
 
-    def _nominate(self, devices: Integers, windows: Integers) -> None:
-        energies, points = look(self._plan, self._heard, self._columns, devices, windows)
+    def _nominate(self, devices: Integers, points: Integers) -> None:
+        energies, _ = look(self._plan, self._heard, self._columns, devices, _only(points))
         is_better = energies > self._energies[devices]
         better = devices[is_better]
-        self._energies[better], self._nominees[better] = (
-            energies[is_better],
-            points[is_better],
-        )
+        self._energies[better], self._nominees[better] = energies[is_better], points[is_better]
 
 
 def _flat(bands: Matrix) -> Matrix:

@@ -37,61 +37,78 @@ class Plan(NamedTuple):
 @kernel
 def scan(plan: Plan, heard: Matrix, columns: int, bands: Integers, devices: Integers) -> Integers:
     """(devices, 2): the delay and the bin at which each has the most energy, in these bands. A lane is a device."""
-    preambles, size, lanes = plan.preambles, len(plan.turns), width(plan.preambles)
-    group, buffer = matrix(size // 2, lanes, preambles), matrix(size, lanes, preambles)
-    energies, top = matrix(size, lanes, preambles), matrix(1, lanes, preambles)
+    preambles, half, lanes = plan.preambles, len(plan.order), width(plan.preambles)
+    sent = matrix(half * ((len(devices) + lanes - 1) // lanes), lanes, preambles)
+    for n in range(len(devices)):
+        for k in range(preambles.shape[1]):
+            sent[n // lanes * half + plan.order[k], n % lanes] = preambles[devices[n], k].conjugate()
+    samples, buffer = np.zeros((2 * columns, half), np.complex64), matrix(half, lanes, preambles)
+    energies, top = matrix(2 * half, lanes, preambles), matrix(1, lanes, preambles)
     best, most = np.zeros((len(devices), 2), np.int64), np.full(len(devices), -1.0)
-    for first in range(0, len(devices), lanes):
-        count = min(lanes, len(devices) - first)
-        for k in range(size // 2):
-            for i in range(lanes):
-                is_sent = i < count and k < preambles.shape[1]
-                group[k, i] = preambles[devices[first + i], k].conjugate() if is_sent else 0
-        for band in bands:
-            low, high = plan.edges[band], plan.edges[band + 1]
-            for delay in range(plan.delays):
-                highest = zero(buffer)
+    for band in bands:
+        low, count = plan.edges[band], plan.edges[band + 1] - plan.edges[band]
+        for delay in range(plan.delays):
+            # Padding with zeros is the same as one transform for the even bins, and one, tuned, for the odd.
+            for k in range(preambles.shape[1]):
                 for column in range(columns):
-                    _transform(plan, group, heard[band, delay * columns + column :], plan.parts * columns, buffer)
-                    for b in range(high - low):
-                        x = load(buffer, (low + b) & (size - 1), 0)
-                        energy = plus(times_conjugate(x, x), load(energies, b, 0) if column else zero(buffer))
+                    sample = heard[band, (k * plan.parts + delay) * columns + column].conjugate()
+                    samples[2 * column, plan.order[k]] = sample
+                    samples[2 * column + 1, plan.order[k]] = sample * plan.turns[k]
+            for first in range(0, len(devices), lanes):
+                highest = zero(buffer)
+                for row in range(2 * columns):
+                    span = _transform(plan.turns, sent, first // lanes * half, samples[row], buffer)
+                    for b in range((low + row) & 1, count, 2):
+                        at = (low + b) >> 1
+                        x = load(buffer, at & (span - 1), 0)
+                        if span < half:  # the last stage is of radix 2, and only the band's bins need it
+                            x = add_scaled(
+                                x, plan.turns[2 * (at & (half - 1))], load(buffer, at & (half - 1) | span, 0)
+                            )
+                        energy = plus(times_conjugate(x, x), load(energies, b, 0) if row > 1 else zero(buffer))
                         store(energies, b, 0, energy)
                         highest = larger(highest, energy)
                 store(top, 0, 0, highest)
-                for i in range(count):
+                for i in range(min(lanes, len(devices) - first)):
                     if top[0, i].real > most[first + i]:
-                        b = 0
-                        while b < high - low - 1 and energies[b, i].real < top[0, i].real:
-                            b += 1
-                        most[first + i], best[first + i, 0], best[first + i, 1] = top[0, i].real, delay, low + b
+                        most[first + i], best[first + i, 0] = top[0, i].real, delay
+                        best[first + i, 1] = low + _row_of(energies, count, i, top[0, i].real)
     return best
 
 
 @inline
-def _transform(plan: Plan, group: Matrix, samples: Matrix, stride: int, x: Matrix) -> None:
-    """The FFT of each lane of `group` times the samples, padded with zeros: decimation in time, by radix 4."""
-    size, last, none = len(plan.turns), plan.preambles.shape[1] - 1, zero(x)
-    for j in range(0, size // 2, 2):  # half of the input is 0, so its first two stages need no multiplication
-        k, m = plan.order[j], plan.order[j + 1]
-        a = add_scaled(none, samples[min(k, last) * stride].conjugate(), load(group, k, 0))
-        b = add_scaled(none, samples[min(m, last) * stride].conjugate(), load(group, m, 0))
-        _join(x, 2 * j, 1, a, a, b, b)
-    span = 4
+def _row_of(energies: Matrix, count: int, lane: int, energy: float) -> int:
+    for row in range(count):
+        if energies[row, lane].real == energy:
+            return row
+    return 0
+
+
+@inline
+def _transform(turns: Matrix, sent: Matrix, first: int, samples: Matrix, x: Matrix) -> int:
+    """The stages of radix 4 of an FFT that decimates in time. Returns the length of the transforms that they give.
+
+    Its input is the rows of `sent` from `first` on, times the conjugate samples, both in bit-reversed order.
+    """
+    size, none, span = len(samples), zero(x), 4
+    for j in range(0, size, 4):
+        a = add_scaled(none, samples[j], load(sent, first + j, 0))
+        b = add_scaled(none, samples[j + 1], load(sent, first + j + 1, 0))
+        c = add_scaled(none, samples[j + 2], load(sent, first + j + 2, 0))
+        d = add_scaled(none, samples[j + 3], load(sent, first + j + 3, 0))
+        _join(x, j, 1, plus(a, b), minus(a, b), plus(c, d), minus(c, d))
     while 4 * span <= size:
-        step = size // (4 * span)
+        step = size // (2 * span)
         for j in range(span):
-            once, twice, thrice = plan.turns[j * step], plan.turns[2 * j * step], plan.turns[3 * j * step]
-            for i in range(j, size, 4 * span):
+            once, twice, thrice = turns[j * step], turns[2 * j * step], turns[3 * j * step]
+            for group in range(size // (4 * span)):
+                i = j + 4 * span * group
                 a, b = load(x, i, 0), add_scaled(none, twice, load(x, i + span, 0))
                 c = add_scaled(none, once, load(x, i + 2 * span, 0))
                 d = add_scaled(none, thrice, load(x, i + 3 * span, 0))
                 _join(x, i, span, plus(a, b), minus(a, b), plus(c, d), minus(c, d))
         span *= 4
-    for j in range(size - span):  # one stage of radix 2, where the size is no power of 4
-        a, b = load(x, j, 0), add_scaled(none, plan.turns[j], load(x, j + span, 0))
-        store(x, j, 0, plus(a, b))
-        store(x, j + span, 0, minus(a, b))
+    return span
 
 
 @inline
@@ -119,7 +136,7 @@ def look(plan: Plan, heard: Matrix, columns: int, devices: Integers, windows: In
             while b >= plan.edges[band + 1]:
                 band += 1
             for k in range(length):
-                tuned[k] = preambles[devices[i], k] * plan.turns[(b * k) & mask]
+                tuned[k] = preambles[devices[i], k] * plan.turns[np.uint64((b * k) & mask)]
             for j in range(0, count * columns, lanes):
                 at, total, other = first * columns + j, zero(heard), zero(heard)
                 for k in range(0, length - 1, 2):  # two sums, so that neither waits for the other

@@ -15,6 +15,7 @@ from receiver.detection.kernels.belief import NEAR, TOLD, Records
 
 _SUREST = 1e-3  # No activity is taken to be nearer to 0 or 1 than this, so that the block can always overrule it.
 _USUAL_DEVIATION = 0.05  # of a place that is told without one, in symbols or in cycles a preamble
+_LISTED_DEVIATION = 0.25  # cycles a preamble, of an offset from the factory. One that is further off is scanned for
 _MOST_UNDRAWN = 4.0  # A search stops near its peak and not on it, and undoing a stronger pull would magnify that.
 
 
@@ -31,13 +32,20 @@ class Told(NamedTuple):
     def of(
         cls, cell: Cell, dictionary: Dictionary, given: dict[str, Matrix], noise_power: float | None = None
     ) -> "Told":
-        """From the arrays of a `Prior`. The cell's own `levels` stand in for SNRs that it lacks."""
+        """From the arrays of a `Prior`. The cell's own `levels` stand in for SNRs and offsets that it lacks."""
         records, unknown = np.zeros(cell.devices, TOLD), np.full(cell.devices, np.nan)
         records["activity"] = given.get("activity", unknown).clip(_SUREST, 1 - _SUREST)
         snr_db = given.get("snr_db", unknown)
         snr_db = snr_db if cell.levels_db is None else np.where(np.isnan(snr_db), cell.levels_db, snr_db)
         records["snr"] = np.nan_to_num(10 ** (snr_db / 10))
 
+        if cell.offsets_hz is not None:
+            hz, deviation = given.get("frequency_offset_hz", unknown), given.get("frequency_deviation_hz", unknown)
+            listed = _LISTED_DEVIATION * cell.radio.symbol_rate / cell.duration
+            given = given | {
+                "frequency_offset_hz": np.where(np.isnan(hz), cell.offsets_hz, hz),
+                "frequency_deviation_hz": np.where(np.isnan(hz), listed, deviation),
+            }
         units, extent = np.array([1, cell.radio.symbol_rate]), dictionary.extent
         place, width = (
             np.column_stack([given.get(name, unknown) for name in names]) / units

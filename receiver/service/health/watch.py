@@ -7,6 +7,7 @@ from collections import Counter, deque
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Kind, Symptom
 from receiver.service.health.check import Check, Trouble
+from receiver.service.health.offsets import FarDevices
 from receiver.service.workers.job import Outcome
 
 _EXAMINED = 8  # the last blocks that are weighed
@@ -214,7 +215,7 @@ class _NothingDecoded(Check):
             )
 
 
-CHECKS = (_Breakdown, _Symptoms, _Deafness, _Drift, _NothingFound, _NothingDecoded)
+CHECKS = (_Breakdown, _Symptoms, FarDevices, _Deafness, _Drift, _NothingFound, _NothingDecoded)
 
 
 class Watch:

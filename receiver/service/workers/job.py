@@ -14,6 +14,7 @@ from receiver.errors import InvalidBlockError
 from receiver.framing import Block, Lost
 from receiver.memory import Sightings
 from receiver.service.health.clipping import clipped_antennas
+from receiver.service.workers.lookout import Lookout
 from receiver.service.workers.warming import warm
 from receiver.wire import report
 
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     detecting_s: float = 0.0  # which the pipeline fills in
     sightings: Sightings | None = None  # where the cell has a memory
     weighed: Weighed | None = None  # at a site
+    far_hz: list[float] | None = None  # the offsets of devices outside the search, where they were looked for
 
 
 Work = Callable[[Block, StreamState | None], Outcome]  # takes the expected state, which is None early in a stream
@@ -50,6 +52,7 @@ class Job:
     def __init__(self, cell: Cell, on_compiling: Callable[[], object] = lambda: None) -> None:
         self._detector = StreamDetector(cell)
         warm(cell, on_compiling)
+        self._lookout = Lookout(cell)
         threadpool_limits(1)  # workers are the parallelism, and BLAS threads would fight them for cores
 
     def __call__(self, block: Block, expected: StreamState | None) -> Outcome:
@@ -62,6 +65,6 @@ class Job:
             return Outcome(report.of_lost(cell, Lost.of(block, "invalid")))
         if symptoms is not None:
             symptoms |= {Symptom("clipped", antenna) for antenna in clipped_antennas(block)}
-        return Outcome(
-            report.of_detections(cell, block, found), state, symptoms, sightings=sightings, weighed=weighed
-        )
+        far_hz = self._lookout(block, found.devices) if scrutiny == "always" else None
+        told = report.of_detections(cell, block, found)
+        return Outcome(told, state, symptoms, sightings=sightings, weighed=weighed, far_hz=far_hz)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from receiver.cell import Cell
+from receiver.detection.dictionary import is_scanned
 from receiver.detection.kernels.jit import on_compile
 from receiver.detection.prior import Prior
 from receiver.detection.tracked import StreamState
@@ -22,7 +23,7 @@ def warm(cell: Cell, on_compiling: Callable[[], object]) -> None:
         max_delay=min(cell.max_delay, 2),
         edge_snr_db=0,
         detector=cell.detector.model_dump(exclude={"levels", "decoys"}),
-        radio={"fractional_delay": cell.radio.is_continuous} | (_WIDE if cell.radio.rows_per_symbol > 1 else {}),
+        radio={"fractional_delay": cell.radio.is_continuous} | (_WIDE if is_scanned(cell) else {}),
         packet=cell.packet and {"bytes": 1},
     )
     detector, rng = StreamDetector(small), np.random.default_rng(0)

@@ -119,6 +119,17 @@ def test_it_locks_wherever_the_stream_is_cut_and_follows(small, cut, ppm, hz, ac
     assert active == 1 or events[-1]["drift_ppm"] == pytest.approx(ppm, abs=40)
 
 
+@pytest.mark.parametrize("hz", [0, -4000])
+def test_it_follows_devices_with_cheap_crystals(small, hz):
+    cell = small.replace(preambles={"length": 64}, radio={"max_frequency_offset_hz": 8680.0}, frame={"period": 280})
+    heard = air(cell, 120, 4, 100, hz)[130:]
+    reports, events = run(cell, chunked(heard.samples))
+    assert story(events) == ["locked", "followed"]
+    assert lost(reports) <= 8
+    assert missed(cell, reports, heard.sent) <= 12  # of 480: the tuning moves once a device is seen beyond it
+    assert events[-1]["frequency_offset_hz"] == pytest.approx(hz, abs=800)
+
+
 @pytest.mark.parametrize(
     ("keys", "ppm"),
     [

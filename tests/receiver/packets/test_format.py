@@ -52,7 +52,10 @@ def test_a_block_and_its_period_grow_by_the_packet(paper_cell, sdr_cell):
     assert cell.replace(packet={"bytes": 1}).packet.symbols == 144
     assert cell.replace(packet=None).fingerprint == paper_cell.fingerprint != cell.fingerprint
     sensors = template.parse(template.cell_text(preset="sensors"))
-    assert sensors.settings == sdr_cell.replace(packet={"bytes": 4}).settings
+    assert (
+        sensors.settings
+        == sdr_cell.replace(packet={"bytes": 4}, radio={"max_frequency_offset_hz": 8680.0}).settings
+    )
     assert np.array_equal(receiver.transmit(paper_cell, 3), paper_cell.preambles[3])
 
 

@@ -127,7 +127,7 @@ class WideScreen(Screen):
         self._widened_at, turn = residual.trace, self._strangers
         self._near = look(self._plan, self._heard, self._columns, self._known, self._windows)
         self._scan_beams(self._known)
-        room = max(int(_BUDGET / (len(self._wide.points) * self._columns)), 1)
+        room = max(int(_BUDGET / (len(self._wide.points) * self._columns)), PADDING)  # fewer would fill no Lanes
         if len(self._known) and len(turn) > room:
             # The block's own samples say whose turn it is, so that a replay gives the same.
             turn = np.roll(turn, zlib.crc32(residual.w[0].tobytes()))
@@ -145,8 +145,9 @@ class WideScreen(Screen):
         values, vectors = np.linalg.eigh(symbols.conj().swapaxes(1, 2) @ symbols)
         noise = float(residual.gram.trace().real) / (residual.antennas * residual.free_rows)
         edge = (math.sqrt(symbols.shape[1]) + math.sqrt(residual.antennas) + _CHANCE) ** 2
-        self._showing = np.flatnonzero(values[:, -1] > noise * edge)
-        self._bands, self._beams = bands, vectors[:, :, -max(self._columns // _ANTENNAS_A_BEAM, 1) :]
+        counts = np.count_nonzero(values > noise * edge, axis=1)
+        beams = max(min(counts.max(), self._columns // _ANTENNAS_A_BEAM), 1)
+        self._bands, self._showing, self._beams = bands, np.flatnonzero(counts), vectors[:, :, -beams:]
         # Devices that are not yet fitted raise the ratios of all the silent ones in their band, and in their beam.
         peaks = values.sum(axis=1) + _HEIGHT * values[:, -1]
         self._raised = np.maximum(peaks / (noise * (residual.antennas * symbols.shape[1] + _HEIGHT * edge)), 1)

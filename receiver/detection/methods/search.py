@@ -92,8 +92,9 @@ class Search:
                 break
 
             offered, entered = offer(roster, devices, step.change, first, dictionary.near, null.mean, bar, belief)
-            scale -= entered * dictionary.mean_energy / (self._rows * self._noise)
-            scale = self._bounded(scale * _OVERSHOOT if scale < _FALLING else scale)
+            if len(self._held) < self._rows:  # more devices than rows would soak up any noise that is taken early
+                scale -= entered * dictionary.mean_energy / (self._rows * self._noise)
+                scale = self._bounded(scale * _OVERSHOOT if scale < _FALLING else scale)
             moved = self._others.update(roster, covariance, self._noise, self._noise * scale)
             self._noise *= scale
             belief = belief._replace(levels=belief.levels / scale, unit=belief.unit / scale, noise=self._noise)

@@ -16,6 +16,7 @@ from receiver.detection.methods.task import Fit, Task
 _FAR_FEWER = 1e-3  # The threshold rises for an easy block by at most what gives this share of the ceiling.
 _MISS_PRICE = 30  # The false alarms that one missed edge device is worth, when it so rises.
 _EDGE_DOUBT = 0.8  # The edge device is then taken to be 1 dB weaker than the cell file says.
+_AROUND = 1.5  # Up to this many times that threshold, there should then be hardly any device.
 _SATURATED_DOUBT = 0.27  # From here about a fifth of the devices are missed.
 _CAUTIOUS = 1.25  # So they are where the doubt raises the threshold by this factor.
 _UNEXPLAINED = 3.0  # The same holds where the fit leaves this many times the noise power.
@@ -87,8 +88,8 @@ def _needless_below(task: Task, fit: Fit, law: Law, usual: float, gain: float) -
     saved = min(rate, DEFAULT_CEILING) * devices  # a user who allows more false alarms does not want more misses
     missed = min(saved / (_MISS_PRICE * (1 + np.count_nonzero(fit.ratio > usual))), _HEARD)
     floor = min(_edge_reaches(task, fit, _EDGE_DOUBT * gain, missed), float(law.at(_FAR_FEWER * rate)))
-    # More devices than the ceiling explains lie under it if the cell's edge is set too high.
-    is_wrong = np.count_nonzero((fit.ratio > usual) & (fit.ratio < floor)) > 3 + 2 * rate * devices
+    # Devices crowd around it if the cell's edge is set too high, or if weak ones have passed for noise.
+    is_wrong = np.count_nonzero((fit.ratio > usual) & (fit.ratio < _AROUND * floor)) > 1 + 3 * rate * devices
     return floor if floor > usual and not is_wrong else 0.0
 
 

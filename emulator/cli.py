@@ -67,6 +67,7 @@ def plan(
     from emulator.plan.needs import Design, Needs
     from receiver import progress
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the workers are stopped in order
     terminal.check_writable([out], force)
     needs = Needs(
         devices,
@@ -85,7 +86,7 @@ def plan(
     if not best:
         terminal.fail("covsim", "nothing meets these needs: try more --antennas, or allow more --loss", 1)
     terminal.write_files({out: needs.cell_text(Design(*map(best.__getitem__, Design._fields))).encode()}, force)
-    progress.say(command.advice(best, out))
+    progress.say(command.advice(best, loss, out))
 
 
 @subcommand

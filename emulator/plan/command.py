@@ -1,5 +1,6 @@
 """`covsim plan`, from its searches to its table."""
 
+import math
 import shlex
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from receiver.service.workers.job import cores
 from receiver.service.workers.warming import warm
 
 _USUAL_BATCHES = 40  # of a search, for the progress bar
+_CHECKED_LOSSES = 20  # The check that is suggested would lose this many packets at the allowed rate.
 _BUSY = 0.7  # of the cores may go to detection. The rest reads the radio, writes reports and absorbs bursts.
 
 
@@ -77,10 +79,11 @@ def as_text(rows: Sequence[dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def advice(row: dict[str, Any], out: object) -> str:
+def advice(row: dict[str, Any], loss: float, out: object) -> str:
     workers = f"covrx run --workers {int(row['cores'] / _BUSY) + 1} serves it"
     slower = "fewer blocks are less work, so try a longer --period-ms"
+    check = f"--active {row['active']:.3g} --blocks {math.ceil(_CHECKED_LOSSES / (loss * row['active']))}"
     return (
         f"It has {row['antennas']} antennas: {workers if row['keeps_up'] else slower}.\n"
-        f"To check it: covsim sweep --cell {shlex.quote(str(out))} --active {row['active']:.3g} --out check"
+        f"To check it: covsim sweep --cell {shlex.quote(str(out))} {check} --out check"
     )

@@ -16,7 +16,7 @@ _SHARES = 0.3, 0.2, 0.42  # The preamble's shares of a block that are tried. The
 _LEAST_LENGTH = 16  # A shorter preamble leaves too few rows to estimate the noise from.
 _ENERGY_A_BIT = 5.0  # A whole block needs about this over the noise, which only sets where the search starts.
 _MOST_LOAD = 200  # Devices in a block. More would take this search hours.
-_TRIALS = 200  # Of a length, in a quiet cell.
+_TRIALS = 200  # Of a length, in a quiet cell. Its confirmation has twice as many, to see losses that are no fades.
 _DEVIATIONS = 2.0  # by which a loss must lie under the allowed one
 
 Losses = Callable[[Design, bool, range], list[float]]  # runs these trials: rough ones, or in the real cell
@@ -67,7 +67,8 @@ def _tested(needs: Needs, design: Design, is_rough: bool, losses: Losses) -> Ans
     """None unless the loss is shown to be under the allowed one. A clear case stops early."""
     load, found = needs.load(design), list[float]()
     # A crowded block holds many packets, but no weights help there, so a lower loss takes more of them.
-    most = round(_TRIALS * max(1 / (1 + load) ** 0.5, min(load, 1) * 0.04 / (needs.loss * (1 + load))))
+    usual = _TRIALS if is_rough else 2 * _TRIALS
+    most = round(usual * max(1 / (1 + load) ** 0.5, min(load, 1) * 0.04 / (needs.loss * (1 + load))))
     one_more = 1 / (density(needs.loss, needs.loss) + load)  # a loss that was not seen, so that none is no proof
     while True:
         found += losses(design, is_rough, range(len(found), len(found) + math.ceil(most / 10)))

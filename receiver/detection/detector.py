@@ -59,8 +59,8 @@ class PreambleDetector:
         cleans: bool = True,
     ) -> Solved:
         """`shift` moves the threshold, in natural logs. Without `cleans`, the observation is taken as clean."""
-        told = self._told(prior).through(observation)
-        task, has_failed = Task(self._searched, self._dictionary, observation, told, noise_power), False
+        task = Task(self._searched, self._dictionary, observation, self._told(prior), noise_power)
+        task, has_failed = task.seeing(observation), False
         try:
             task, fit = _clean_and_fit(task, self._method if cleans else self._method._replace(most_cleanings=0))
         except FloatingPointError:  # rounding has run away. More noise in Σ holds it
@@ -72,10 +72,10 @@ class PreambleDetector:
 
 def _clean_and_fit(task: Task, method: Method) -> tuple[Task, Fit]:
     """Fit, and clean further and fit again for as long as the fit shows the need."""
-    fit, own_part = method.fit(task), task.dictionary.own_part
+    fit = method.fit(task)
     for _ in range(method.most_cleanings):
-        if not (cleaner := revise(task.cell, task.observation, leftover(task, fit), own_part)):
+        if not (cleaner := revise(task.cell, task.observation, leftover(task, fit))):
             break
-        task = task.cleaned(cleaner, fit)
+        task = task.seeing(cleaner, fit)
         fit = method.fit(task)
     return task, method.finish(task, fit).checked()

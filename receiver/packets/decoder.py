@@ -68,9 +68,10 @@ class PacketDecoder:
         tones = [np.exp(2j * np.pi * each.at * rows) for each in seen.interferers if each.kind == "tone"]
         waveforms = [tone * rows**degree for tone in tones for degree in range(_TONE_TERMS)]
         waveforms += [np.ones(len(rows))] * self._cell.radio.remove_dc
-        if any(each.kind == "coloured" for each in seen.interferers):
-            covered = (np.abs(np.fft.fft(seen.fitted, len(rows))) ** 2).sum(axis=0) / len(seen.samples)
-            waveforms += list(np.exp(2j * np.pi * np.outer(np.flatnonzero(covered > 0.5), rows) / len(rows)))
+        if seen.weights:
+            cycles = np.fft.fftfreq(len(rows))
+            is_raised = seen.weights.by_frequency[np.rint(cycles * len(seen.samples)).astype(int)] ** 2 < 0.5
+            waveforms += list(np.exp(2j * np.pi * np.outer(cycles[is_raised], rows)))
         orthonormal = np.linalg.qr(np.array(waveforms, complex).reshape(-1, len(rows)).T)[0].T
         return orthonormal.astype(np.complex64)
 

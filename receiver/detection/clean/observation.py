@@ -10,6 +10,7 @@ from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell
 from receiver.detection.clean import antennas
 from receiver.detection.clean.block import block_factor, checked_block, covariance_factor
+from receiver.detection.clean.levels import Weights
 from receiver.detection.model.residual import Residual
 
 _TAIL_ROWS = 3  # at each end of a block, which the pulses of its neighbours reach
@@ -18,9 +19,7 @@ _TAIL_SPREADS = 4  # of the RMS delay spread, by which their echoes reach furthe
 
 class Interferer(NamedTuple):
     kind: Literal["tone", "impulse", "direction", "coloured", "burst"]
-    power: (
-        float  # at each antenna, in the stream's units: an impulse's in its one symbol, any other's over the block
-    )
+    power: float  # at each antenna, in the stream's units: an impulse's in its one symbol, any other's on average
     at: float = math.nan  # a tone's cycles a symbol, or an impulse's row
 
 
@@ -36,6 +35,11 @@ class Observation(NamedTuple):
     nulled: Matrix | None = None  # (directions, the cell's antennas): each one's conjugate channel, with the gains
     beams: Matrix | None = None  # (live antennas, those that remain): orthonormal, and blind to those directions
     interferers: tuple[Interferer, ...] = ()
+    weights: Weights | None = None  # that the samples and the background carry, and that the atoms need too
+    distortion: Matrix | None = (
+        None  # like `block`: what strong devices sent beside their atoms, which is subtracted
+    )
+    cleanings: int = 0  # so far
 
     @property
     def antennas(self) -> int:
@@ -58,10 +62,13 @@ class Observation(NamedTuple):
 
     def to_cell(self, rows: Matrix) -> Matrix:
         """From a column for each of F's, to one for each of the cell's antennas, in the scale of the samples."""
-        live = self.left_over(rows) * math.sqrt(self.antennas)
+        return self.with_gains(self.left_over(rows) * math.sqrt(self.antennas))
+
+    def with_gains(self, live: Matrix) -> Matrix:
+        """From a column for each live antenna, to one for each of the cell's."""
         if self.gains is None:
             return live
-        whole = np.zeros((len(rows), len(self.gains)), complex)
+        whole = np.zeros((len(live), len(self.gains)), complex)
         whole[:, self.gains > 0] = live * np.sqrt(self.gains[self.gains > 0])
         return whole
 
@@ -78,10 +85,28 @@ class Observation(NamedTuple):
         kept = 1 if self.beams is None else (np.abs(self.beams) ** 2).sum(axis=1).clip(1e-3)
         return np.asarray((np.abs(self.left_over(residual.w)) ** 2).sum(axis=0) / kept, np.float64)
 
+    def weighted(self, weights: Weights) -> "Observation":
+        """With these weights in the place of any earlier ones."""
+        old = self.weights or Weights.even(len(self.samples))
+        removed, fitted = (weights.times(old.undone(each)) for each in (self.removed, self.fitted))
+        return self._replace(removed=np.linalg.qr(removed.T)[0].T, fitted=fitted, weights=weights)
+
+    def taken_out(self, noise_power: float) -> list[Interferer]:
+        """The interferers, and the background that was weighted down to this noise power."""
+        if not self.weights:
+            return list(self.interferers)
+        coloured, burst = (noise_power * float(np.mean(each**-2 - 1)) for each in self.weights)
+        raised = Interferer("coloured", coloured), Interferer("burst", burst)
+        return [*(each for each in raised if each.power), *self.interferers]
+
     def cleaned(self) -> "Observation":
         """With `samples`, `factor` and `beams` made anew from the block and from all that is known of it."""
         assert self.block is not None
         samples, nulled, beams = self.block, self.nulled, None
+        if self.distortion is not None:
+            samples = samples - self.distortion
+        if self.weights:
+            samples = self.weights.times(samples.T).T.copy()
         if self.gains is not None:
             is_live = self.gains > 0
             scale = self.gains[is_live] ** -0.5
@@ -89,9 +114,11 @@ class Observation(NamedTuple):
         if nulled is not None:
             beams = np.linalg.qr(nulled.T, "complete")[0][:, len(nulled) :]
             samples = samples @ beams
-        if self.interferers:
+        if self.interferers or self.weights:
             samples = samples - self.removed.T @ (self.removed.conj() @ samples)
-        return self._replace(samples=samples, factor=block_factor(samples), beams=beams)
+        return self._replace(
+            samples=samples, factor=block_factor(samples), beams=beams, cleanings=self.cleanings + 1
+        )
 
 
 def observe(block: ArrayLike, cell: Cell, gains: Reals | None = None) -> Observation:

@@ -43,7 +43,7 @@ def findings(cell: Cell, task: Task, fit: Fit, verdict: Verdict, has_failed: boo
         cell.max_delay,
         has_failed,
         verdict.sensitivity_db,
-        [_told(each, cell, verdict.noise_power) for each in task.observation.interferers],
+        [_told(each, cell, verdict.noise_power) for each in task.observation.taken_out(verdict.noise_power)],
         {"tried": len(of_decoys), "declared": int(np.count_nonzero(of_decoys >= 0))} if len(of_decoys) else None,
         unsearched=int(np.count_nonzero(fit.unsearched < cell.devices)),
     )

@@ -9,6 +9,7 @@ from scipy.special import gammaincinv
 from receiver.arrays import Reals
 from receiver.cell.tables import DEFAULT_CEILING
 from receiver.detection.decide import diversity
+from receiver.detection.decide.echoes import echoes
 from receiver.detection.decide.threshold import Law
 from receiver.detection.kernels.belief import DISTRUST
 from receiver.detection.methods.task import Fit, Task
@@ -49,9 +50,8 @@ def decide(task: Task, fit: Fit, shift: float) -> Verdict:
     if cell.detector.threshold is not None:
         least = cell.detector.threshold * noise * 10 ** (cell.edge_snr_db / 10)
         margins, threshold = power_margins(fit.power, least), 1 + least / fit.usual_cavity
-    declared = np.flatnonzero(margins >= 0)
-    echoes = declared[task.dictionary.are_echoes(declared, fit.places[declared], fit.power[declared])]
-    margins[echoes] = below_zero(margins[echoes])
+    ghosts = echoes(task, fit, np.flatnonzero(margins >= 0))
+    margins[ghosts] = below_zero(margins[ghosts])
 
     # One more device has r = mean + gain·SNR on average, which is to pass the threshold 9 times in 10.
     needed = max(threshold / _low_quantile(fit, 0.1) - fit.residual.mean, 1e-3) / gain

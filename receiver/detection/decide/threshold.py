@@ -38,11 +38,8 @@ class Law(NamedTuple):
         """Maximum likelihood absorbs noise, so for a method that gives only powers the mean is 1 at least."""
         residual, known = fit.residual, task.representable(task.noise_power or 0) / fit.noise
         mean = residual.mean if fit.is_propagated and not task.noise_power else max(residual.mean, 1)
-        excess = residual.excess
-        if task.observation.nulled is not None:  # silent devices absorb some of what nulls leave, and hide it
-            excess = max(excess, residual.correlation(task.observation.factor))
         free_rows = residual.free_rows / max(1 - known / mean, 1e-3)
-        return cls(task.dictionary.extent, residual.antennas, excess, mean, free_rows, fit.doubt)
+        return cls(task.dictionary.extent, residual.antennas, residual.excess, mean, free_rows, fit.doubt)
 
     def statistics(self, fit: Fit) -> Reals:
         """Each device's ratio as if it had no part in the mean, as it has unless the fit has cancelled it."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell
 from receiver.cell.roots import Roots, roots_of
+from receiver.detection.clean.levels import Weights
 from receiver.detection.dictionary.continuous import Continuum
 from receiver.detection.dictionary.correlation import Correlation
 from receiver.detection.dictionary.spread import delay_profile
@@ -82,11 +83,11 @@ class CyclicDelays(Continuum):
         opposite = (self.max_delay - self._length) / 2
         return super().in_window((delays - opposite) % self._length + opposite)
 
-    def among_atoms(self, covariance: Covariance) -> Covariance:
+    def among_atoms(self, covariance: Covariance, weights: Weights | None = None) -> Covariance:
         """Whatever else repeats, such as another cell's preamble, falls wholly on the same comb of frequencies."""
         (count, repetitions), length = self._patterns.shape, self._length
         if count > 0.8 * repetitions:
-            return covariance
+            return super().among_atoms(covariance, weights)
         return covariance.within(
             lambda rows: (self._patterns @ rows.reshape(-1, repetitions, length)).reshape(-1, count * length)
         )

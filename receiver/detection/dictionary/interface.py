@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.arrays import Integers, Matrix, Reals
+from receiver.detection.clean.levels import Weights, stepped
 from receiver.detection.dictionary.correlation import Correlation, is_cheaper
 from receiver.detection.dictionary.spread import Spread
 from receiver.detection.kernels import screen
@@ -18,6 +19,8 @@ from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Extent, Residual
 
 _NEAR = 1.2  # of the screen's spacing
+_SAMPLED = 64  # The atoms from which the band that they fill is measured.
+_FILLED = 0.85  # The share of all frequencies from which that band counts as the whole.
 
 
 class Step(NamedTuple):
@@ -40,6 +43,11 @@ class Dictionary(ABC):
     max_delay: int
     spread: Spread
     screened: Atoms  # every device at every point, unless the dictionary has its own `energies` and `forms`
+
+    @property
+    def plain(self) -> "Dictionary":
+        """The cell's own, without any block's weights."""
+        return self
 
     @cached_property
     def near(self) -> Reals:
@@ -76,9 +84,33 @@ class Dictionary(ABC):
         """The nearest delays that the cell allows."""
         return delays.clip(0, self.max_delay)
 
-    def among_atoms(self, covariance: Covariance) -> Covariance:
-        """With the null law measured where the atoms lie, if they fill only a part of the block's dimensions."""
-        return covariance
+    def middle_atoms(self) -> Matrix:
+        """Every device's, in the middle of its search."""
+        middle = self.nearest(self.points.mean(axis=0, keepdims=True))
+        return self.atoms(np.arange(len(self.energy)), middle.repeat(len(self.energy), axis=0))
+
+    def among_atoms(self, covariance: Covariance, weights: Weights | None = None) -> Covariance:
+        """With the null law measured where the atoms lie: in their band, and under their `weights`."""
+        if self._band is not None:
+            by_frequency, by_row = weights or Weights.even(len(self._band))
+            weights = Weights(by_frequency * self._band, by_row)
+        return self._under(covariance, weights)
+
+    @staticmethod
+    def _under(covariance: Covariance, weights: Weights | None) -> Covariance:
+        if weights is None:
+            return covariance
+        # Scaled to be as nearly a projection as can be, so that its trace counts the atoms' dimensions.
+        weights = weights._replace(by_row=weights.by_row * (weights.mean(2) / weights.mean(4)) ** 0.5)
+        return covariance.within(weights.adjoint_times, weights.times, weights.mean(2))
+
+    @cached_property
+    def _band(self) -> Reals | None:
+        """The atoms' RMS amplitude at each frequency, or None if they fill them all about evenly."""
+        chosen = np.random.default_rng(0).integers((len(self.energy), len(self.points)), size=(_SAMPLED, 2))
+        spectrum = (np.abs(np.fft.fft(self.atoms(chosen[:, 0], self.points[chosen[:, 1]]))) ** 2).mean(axis=0)
+        levels = stepped(spectrum, np.ones(len(spectrum)), len(set(chosen[:, 0])))
+        return np.sqrt(levels / levels.max()) if levels.mean() ** 2 < _FILLED * np.mean(levels**2) else None
 
     def are_echoes(self, devices: Integers, places: Reals, power: Reals) -> NDArray[np.bool_]:
         """Which of these devices may be no more than a path of a stronger one."""
@@ -131,30 +163,6 @@ class Dictionary(ABC):
     def screen_of(self, told: Records, favour: Reals) -> "Screen":
         """For one fit, which is told this of the devices."""
         return Screen(self, favour)
-
-    def strongest(self, unit: Matrix) -> tuple[int, Reals, float]:
-        """The device and the point that explain the most of a waveform of unit energy, and that share."""
-        shares = self.energies(unit[:, None]) / self.energy[:, None]
-        device, point = np.unravel_index(shares.argmax(), shares.shape)
-        return int(device), self.points[point], float(shares[device, point])
-
-    def own_part(self, waveform: Matrix) -> Matrix:
-        """The most of a waveform that one preamble explains: at a point, or at two adjacent shifts of any size."""
-        unit = (waveform / np.linalg.norm(waveform)).astype(np.complex64)
-        device, point, share = self.strongest(unit)
-        atoms = self.atoms(np.array([device]), point[None])
-        at_shifts = np.abs(np.fft.ifft(np.fft.fft(unit) * self._spectra)) ** 2
-        at_shifts += np.roll(at_shifts, -1, axis=1)
-        if at_shifts.max() > share:
-            device, shift = divmod(int(at_shifts.argmax()), len(unit))
-            atoms = np.array([np.roll(np.fft.ifft(self._spectra[device].conj()), shift + step) for step in (0, 1)])
-        return np.asarray(atoms.T @ np.linalg.lstsq(atoms.T, waveform, rcond=None)[0])
-
-    @cached_property
-    def _spectra(self) -> Matrix:
-        """Conjugated, of each device's atom with no delay, at unit energy."""
-        atoms = self.atoms(np.arange(len(self.energy)), np.zeros((len(self.energy), 2)))
-        return np.asarray(np.fft.fft(atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).conj())
 
 
 class Screen:

@@ -8,11 +8,13 @@ from scipy import fft
 
 from receiver.arrays import Integers, Matrix, Reals
 from receiver.cell import Cell, pulse
+from receiver.detection.clean.levels import Weights
 from receiver.detection.dictionary.continuous import Shaped
 from receiver.detection.dictionary.interface import Screen
 from receiver.detection.kernels.algebra import PADDING
 from receiver.detection.kernels.belief import DISTRUST, NEAR, Records
 from receiver.detection.kernels.scan import Plan, look, scan
+from receiver.detection.model.covariance import Covariance
 from receiver.detection.model.residual import Residual
 
 _WIDEST_BAND = 0.4  # cycles a symbol. At a band's edge, its matched filter keeps 85% of a device's energy
@@ -73,7 +75,12 @@ class WideOffsets(Shaped):
     def screen_of(self, told: Records, favour: Reals) -> Screen:
         return WideScreen(self, told, favour)
 
+    def among_atoms(self, covariance: Covariance, weights: Weights | None = None) -> Covariance:
+        """The screen has a level of its own for each band, so only weights narrow the law."""
+        return self._under(covariance, weights)
+
     def strongest(self, unit: Matrix) -> tuple[int, Reals, float]:
+        """The device and the point that explain the most of a waveform of unit energy, and that share."""
         shares, places = self.peaks(self.filtered(unit[:, None]))
         return int(device := shares.argmax()), places[device], float(shares[device])
 

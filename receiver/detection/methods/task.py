@@ -11,6 +11,7 @@ from receiver.cell import Cell
 from receiver.detection.clean.observation import Observation
 from receiver.detection.dictionary import Dictionary
 from receiver.detection.dictionary.interface import Screen
+from receiver.detection.dictionary.weighted import Weighted
 from receiver.detection.kernels.belief import Records
 from receiver.detection.methods.told import Told
 from receiver.detection.model.covariance import Covariance
@@ -44,8 +45,11 @@ class Task(NamedTuple):
     noise_power: float | None  # per symbol, in the stream's units. None where it is to be estimated
     earlier: "Fit | None" = None  # of the same block before its last cleaning, from which a method may start
 
-    def cleaned(self, observation: Observation, earlier: "Fit") -> "Task":
-        return self._replace(observation=observation, told=self.told.through(observation), earlier=earlier)
+    def seeing(self, observation: Observation, earlier: "Fit | None" = None) -> "Task":
+        """The same for this observation, with the atoms and what is told as it sees them."""
+        plain = self.dictionary.plain
+        dictionary = Weighted(plain, observation.weights) if observation.weights else plain
+        return Task(self.cell, dictionary, observation, self.told.through(observation), self.noise_power, earlier)
 
     def screen(self) -> Screen:
         return self.dictionary.screen_of(self.told.records, self.told.favour)

@@ -12,6 +12,8 @@ from receiver.detection.model.residual import Residual
 
 _SINGLE_ENERGY = 1e5  # of a block over its noise, up to which float32 serves
 
+Linear = Callable[[Matrix], Matrix]
+
 
 class Covariance(NamedTuple):
     """Σ, by Woodbury's identity: nothing here is (rows, rows). A has the atoms as its columns, and Γ = diag(γ)."""
@@ -52,15 +54,22 @@ class Covariance(NamedTuple):
         ratio, cavity, channel, q, v, w, moved, traces = sweep(atoms, factor, power, mean, owners, chances, belief)
         return cls(atoms, power, mean, ratio, cavity, channel, q, v, Residual.of(w, antennas, *traces), moved)
 
-    def within(self, project: Callable[[Matrix], Matrix]) -> "Covariance":
-        """With the null law measured only in a subspace. `project` gives the coordinates of waveforms there."""
+    def within(self, project: Linear, lift: Linear = np.asarray, filled: float = 1) -> "Covariance":
+        """With the null law measured only where the atoms lie. `project` gives the coordinates of waveforms there.
+
+        Unless that map P is orthonormal, `lift` is Pᴴ. `filled` is the mean eigenvalue of PPᴴ and of its square.
+        """
         whole, power = self.residual, self.power[:, None]
         atoms, w = project(self.atoms).astype(complex), project(whole.w.T).T
         mixing = np.diag(self.power) - power * self.coupling * power.T  # Σ⁻¹ = I - A·mixing·Aᴴ
-        taken, along = mixing @ (atoms.conj() @ atoms.T), atoms.conj() @ w
-        trace, through = len(w) - float(taken.trace().real), np.vdot(w, w) - np.vdot(along, mixing @ along)
-        squares = 2 * trace - len(w) + float(np.sum(taken * taken.T).real)
-        part, share = Residual.of(w, whole.antennas, trace, squares, float(through.real)), len(w) / len(whole.w)
+        taken, along, lifted = mixing @ (atoms.conj() @ atoms.T), atoms.conj() @ w, lift(atoms)
+        trace = filled * len(w) - float(taken.trace().real)
+        squares = filled * len(w) + float((np.sum(taken * taken.T) - 2 * np.vdot(lifted, mixing.T @ lifted)).real)
+        through = np.linalg.norm(lift(w.T)) ** 2 - np.vdot(along, mixing @ along).real
+        part, share = (
+            Residual.of(w, whole.antennas, trace, squares, float(through)),
+            filled * len(w) / len(whole.w),
+        )
         law = part.mean, part.excess, part.trace / share, part.squares / share, share
         return self._replace(residual=Residual(whole.w, whole.gram, whole.antennas, *law))
 
@@ -77,6 +86,11 @@ class Covariance(NamedTuple):
     def forms(self, atoms: Matrix) -> Reals:
         """q = aᴴΣ⁻¹a of each of these atoms."""
         return np.asarray((atoms.conj().T * self.solve(atoms.T)).real.sum(axis=0), float)
+
+    def taken(self) -> Matrix:
+        """(K, rows): the waveforms t with Σ⁻¹ = I - Σ ttᴴ, which keep their digits beside a strong atom."""
+        scaled = self.atoms.T * np.sqrt(self.power)
+        return np.linalg.qr(np.vstack([scaled, np.eye(len(self.power))]))[0][: len(scaled)].T
 
     def inverse(self) -> Matrix:
         """Σ⁻¹, (rows, rows)."""

@@ -4,8 +4,11 @@ import math
 import statistics
 from collections import Counter, deque
 
+import numpy as np
+
 from receiver.cell import Cell
 from receiver.detection.decide.diagnosis import Kind, Symptom
+from receiver.detection.dictionary import left_by_dc_removal
 from receiver.service.health.check import Check, Trouble
 from receiver.service.health.offsets import FarDevices
 from receiver.service.workers.job import Outcome
@@ -42,8 +45,15 @@ def _advice(cell: Cell) -> dict[Kind, str]:
         + " radio.max_frequency_offset_hz",
         "echoes": f"devices come through multipath: {_set_or_raise(radio.delay_spread_us)} radio.delay_spread_us",
         "doppler": f"devices move, or drift in phase: {_set_or_raise(radio.max_doppler_hz)} radio.max_doppler_hz",
-        "foreign": f"a signal is neither noise nor this cell's devices: {find_offset}check the preambles and look"
-        " for interference",
+        "image": "strong devices have a mirror image, so the radio's I and Q are unequal: turn on its IQ"
+        " correction, or tune beside the band and set radio.shift_hz",
+        "level": "the level changes within blocks: turn off the radio's automatic gain control (AGC), or else look"
+        " for an interferer that sends in bursts",
+        "outside": f"the cell's preambles arrive outside the delay window: {find_offset}raise max_delay",
+        "distortion": "a strong device's signal is distorted, which costs weak devices in its direction: lower its"
+        " power or the radio's gain, and check that the radio's I and Q are sampled together",
+        "foreign": "a signal is neither noise nor this cell's devices: look for interference, and check the"
+        f" preambles{'' if follows else ' and frame.offset, which `covrx align` finds'}",
         "saturated": "blocks hold more than the cell can resolve, and most devices may be missed: if the load is"
         f" light, check {'' if follows else 'frame.offset and '}noise_power",
     }
@@ -70,6 +80,20 @@ class _Breakdown(Check):
                 "the method broke down numerically, so only strong devices were heard: check noise_power, or try"
                 " another detector.method",
                 block=outcome.report["block"],
+            )
+
+
+class _ConstantPreambles(Check):
+    def __init__(self, cell: Cell) -> None:
+        super().__init__(cell)
+        self._devices = np.flatnonzero(left_by_dc_removal(cell) < 1)
+
+    def add(self, outcome: Outcome) -> None:
+        if len(self._devices):
+            self.warn(
+                "radio.remove_dc removes most of a preamble that is nearly constant, so its device is heard only"
+                " if it is strong: give it another preamble, or turn remove_dc off",
+                device=",".join(map(str, self._devices)),
             )
 
 
@@ -215,7 +239,7 @@ class _NothingDecoded(Check):
             )
 
 
-CHECKS = (_Breakdown, _Symptoms, FarDevices, _Deafness, _Drift, _NothingFound, _NothingDecoded)
+CHECKS = (_Breakdown, _ConstantPreambles, _Symptoms, FarDevices, _Deafness, _Drift, _NothingFound, _NothingDecoded)
 
 
 class Watch:

@@ -143,3 +143,16 @@ def test_a_drift_is_told_before_devices_are_lost(sdr_cell):
     warnings, reports = run(Scene(cell, 12, 1, frontend=Frontend(clock_ppm=60)), 130)
     assert "delays drift" in warnings[0]
     assert len(reports[-1]["detections"]) >= 11
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda samples: samples + 0.05 * samples.conj(), "mirror image"),
+        (lambda samples: samples * np.where(np.arange(len(samples)) % 104 < 30, 1, 0.25j)[:, None], "AGC"),
+        (lambda samples: np.roll(samples, 12, axis=0), "outside the delay window"),
+    ],
+)
+def test_a_warning_names_the_likeliest_cause(paper_cell, spoil, words):
+    scene = Scene(paper_cell.replace(antennas=4, edge_snr_db=20, noise_power=None), 2, 1)
+    assert words in run(scene, 7, spoil=spoil)[0][0]

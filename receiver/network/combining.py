@@ -13,7 +13,8 @@ from receiver.wire.evidence import AUDIBLE, DECLARED, MOST, Evidence
 from receiver.wire.report import Detection
 
 # The chance that a device reaches one site alone. Sites that have yet to learn this would outvote that one.
-_ALONE = 0.05
+_ALONE = 0.02
+_LOWEST = -10.0  # Scores count from here, since steering takes the log of a statistic with an exponential tail.
 _HEARS = 3.0  # the evidence from which a site's own delay and level are listed
 
 
@@ -40,12 +41,11 @@ class Combiner:
         cell, sites, shift = self._cell, [*counted, *others], self.steering.shift
         ratios = np.array([each.ratios for each in sites])
         scores = combined(ratios[: len(counted)])
-        # Steering takes the log of a positive statistic with an exponential tail.
-        margins = np.log(np.logaddexp(0, scores.clip(-100)) / math.log1p(1 / cell.detector.ceiling)) - shift
+        margins = np.log((scores - _LOWEST).clip(1) / (-math.log(cell.detector.ceiling) - _LOWEST)) - shift
         if len(cell.decoys):
             self.steering.add(margins[cell.decoys], shift)
         is_heard = (scores > 0) & (ratios[: len(counted)] > AUDIBLE).any(axis=0)
-        margins = np.where(is_heard, margins, np.minimum(margins, -1e-9))
+        margins = np.where(is_heard | (margins < 0), margins, -1e-9)
 
         hearings = np.concatenate([each.hearings for each in sites])
         owners = np.repeat(np.arange(len(sites)), [len(each.hearings) for each in sites])

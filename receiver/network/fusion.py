@@ -1,6 +1,7 @@
 """From the sites' evidence, as it comes, to exactly one report for each block, in order."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
@@ -21,6 +22,8 @@ _HISTORY = 256  # blocks, within which a site can be lined up
 _FIRST_CHECKS = 4, 8, 16, 32  # a site's blocks, after which its evidence checks its offset
 _CHECK_EVERY = 64  # and from then on
 _SEARCH_EVERY = 4  # while it has no offset
+_WILD = 64 * _HISTORY  # A site whose numbers jump this far from the others' is lined up anew.
+_SILENT_BLOCKS = 3  # after which, and after the wait, a site counts as down
 
 
 class Fused(NamedTuple):
@@ -50,47 +53,67 @@ class Fusion:
         self._blocks: dict[int, _Gathering] = {}
         self._next = 0  # the first block that is not reported
         self._time = ""  # the latest stamp
-        self._began: float | None = None
+        self._leader: Link | None = None  # whose block numbers the network took
+        self._opened = deque([-math.inf], _SILENT_BLOCKS)  # of the last blocks that were reported
+
+    def expect(self, link: Link, stream: str, first: int, offset: int | None) -> None:
+        """Before any evidence: where a site's stream will begin, if that is known."""
+        link.begin(stream, offset, first)
+        self._next = int(min((each.frontier for each in self.links if each.offset is not None), default=0))
 
     def add(self, link: Link, evidence: Evidence, time: float | None, now: float) -> list[Fused]:
-        """Returns the reports that are due."""
+        """`time` is the block's stamp, if it can be trusted. Returns the reports that are due."""
         header, due, is_ok = evidence.header, [], evidence.header["status"] == "ok"
         is_twin = evidence.site != link.name and any(each.name == evidence.site for each in self.links)
-        link.is_refused = (
-            is_twin or evidence.cell != self._identity or len(evidence.ratios) != self._searched * is_ok
-        )
-        link.name = link.name if is_twin else evidence.site
+        is_foreign = evidence.cell != self._identity or len(evidence.ratios) != self._searched * is_ok
+        link.name, link.is_refused = link.name if is_twin else evidence.site, is_twin or is_foreign
         if link.is_refused:
             return self.due(now)
-        self._began, link.heard_at = now if self._began is None else self._began, now
-        others = [each for each in self.links if each is not link and each.offset is not None]
         if header["stream"] != link.stream or header["block"] < link.stop:
             link.begin(header["stream"])
-        if link.offset is None and not any(self._is_live(each, now) for each in others):
-            due = self._lead(link, header["block"], now)
-        elif others and link.offset is not None and header["block"] + link.offset > self._next + 64 * _HISTORY:
-            link.offset = None if any(self._is_live(each, now) for each in others) else link.offset  # a wild jump
-        link.stop, link.blocks, self._time = header["block"] + header["count"], link.blocks + is_ok, header["time"]
+        link.stop, link.blocks = header["block"] + header["count"], link.blocks + is_ok
+        link.heard_at, self._time = now, header["time"]
         link.recent.append(told := Told(evidence, time, now))
-        if is_ok:
+        others = [each for each in self.links if each is not link and each.offset is not None]
+        is_wild = link.offset is not None and abs(link.frontier - self._next) > _WILD
+        if is_wild and any(not (each.has_ended or each.is_late) for each in others) and self._wait_s < math.inf:
+            link.begin(header["stream"], first=link.stop)
+            link.recent.append(told)
+        if link.offset is None and self._is_left_alone(link, others, now):
+            due = self._lead(link, now)
+        elif is_ok:
             self._place(link, told)
             self._line_up(link, len(others))
         return due + self.due(now)
 
-    def _is_live(self, link: Link, now: float) -> bool:
-        """One that has not spoken yet is given the same wait, from the first that did."""
-        since = max(link.heard_at, now if self._began is None else self._began)
-        return not (link.has_ended or link.is_refused) and now - since <= self._wait_s
+    def _is_left_alone(self, link: Link, others: list[Link], now: float) -> bool:
+        since = link.recent[-min(len(link.recent), _SILENT_BLOCKS)].arrived
+        if any(each.heard_at > since for each in others):
+            return False
+        has_waited = now > link.recent[0].arrived + self._wait_s and len(link.recent) >= _SILENT_BLOCKS
+        has_waited &= all(now > each.heard_at + self._wait_s for each in others)
+        return has_waited or all(each.has_ended for each in others)
 
-    def _lead(self, link: Link, block: int, now: float) -> list[Fused]:
+    def _lead(self, link: Link, now: float) -> list[Fused]:
         """No site is left to line it up with, so a new stream takes its numbers."""
         due = self.due(now, is_last=True)
-        self._streams += any(each.offset is not None for each in self.links) or bool(self._blocks)
+        self._streams += bool(self._leader or self._blocks)
         self._stream = f"{self._label}-{self._streams}" if self._streams else self._label
         for each in self.links:
-            each.offset = None
-        self._blocks, self._next, link.offset = {}, block, 0
+            each.offset, each.is_late = None, False
+        self._blocks, self._leader, self._next = {}, link, link.recent[0].evidence.header["block"]
+        self._move(link, 0)
         return due
+
+    def _move(self, link: Link, offset: int) -> None:
+        self._take_out(link, {number: block.traces for number, block in self._blocks.items()})
+        for block in self._blocks.values():
+            block.told.pop(link, None)
+        link.offset = offset
+        for told in link.recent:
+            told.placed = None
+            if len(told.evidence.ratios):
+                self._place(link, told)
 
     def _place(self, link: Link, told: Told) -> None:
         if link.offset is None:
@@ -110,8 +133,8 @@ class Fusion:
         """Time stamps place a site at once. Its evidence overrules them, and stands in where they fail."""
         if link.offset is None:
             is_due = link.blocks % _SEARCH_EVERY == 0
-        elif link.offset == 0 and all(each.blocks <= link.blocks for each in self.links):
-            is_due = others > 1 and link.blocks % _CHECK_EVERY == 0  # the eldest yields only to a majority
+        elif link is self._leader:
+            is_due = others > 1 and link.blocks % _CHECK_EVERY == 0  # It yields only to a majority.
         else:
             is_due = others > 0 and (link.blocks in _FIRST_CHECKS or link.blocks % _CHECK_EVERY == 0)
         if not is_due and link.offset is not None:
@@ -128,14 +151,8 @@ class Fusion:
             times = {number: block.time for number, block in self._blocks.items() if block.time is not None}
             stamps = {number: each.time for number, each in own.items() if each.time is not None}
             offset = alignment.by_time(stamps, times)
-        if offset not in (None, link.offset):
-            self._take_out(link, {number: block.traces for number, block in self._blocks.items()})
-            for block in self._blocks.values():
-                block.told.pop(link, None)
-            link.offset = offset
-            for told in own.values():
-                told.placed = None
-                self._place(link, told)
+        if offset is not None and offset != link.offset:
+            self._move(link, offset)
 
     @staticmethod
     def _take_out(link: Link, traces: dict[int, Reals]) -> None:
@@ -149,33 +166,32 @@ class Fusion:
         return list(self._due(now, is_last))
 
     def _due(self, now: float, is_last: bool) -> Iterator[Fused]:
-        # A site that is not lined up yet is waited for through its first blocks only.
-        awaited = [
-            each.frontier
-            for each in self.links
-            if not (is_last or each.is_late or (each.offset is None and each.blocks > _FIRST_CHECKS[0]))
-            and self._is_live(each, now)
-        ]
-        ready = min(awaited) if awaited else max(each.frontier for each in self.links)
         while True:
-            first = self._next
+            awaited = [each for each in self.links if each.is_awaited and not is_last]
+            ready = min(each.frontier for each in awaited) if awaited else max(each.frontier for each in self.links)
+            first: float = self._next
             if first not in self._blocks:
-                first = min((number for number in self._blocks if number > first), default=-1)
-            stop = (
-                max(ready, first + 1) if first >= 0 and now > self._blocks[first].opened + self._wait_s else ready
-            )
-            if stop <= self._next:
-                return
-            count = 1 if first == self._next else int(min(stop, first) if first >= 0 else stop) - self._next
-            yield self._report(count, now)
-            self._next += count
-            while len(self._blocks) > _HISTORY and (oldest := min(self._blocks)) < self._next:
-                del self._blocks[oldest]
+                first = min((number for number in self._blocks if number > first), default=math.inf)
+            if ready > self._next:
+                count = 1 if first == self._next else int(min(ready, first)) - self._next
+                yield self._report(count, now)
+                self._next += count
+            elif awaited and first < math.inf and now > self._blocks[int(first)].opened + self._wait_s:
+                for each in awaited:  # and they are not waited for again until they come in time
+                    each.is_late = each.frontier <= first
+            else:
+                break
+        while len(self._blocks) > _HISTORY and (oldest := min(self._blocks)) < self._next:
+            del self._blocks[oldest]
+
+    def _is_live(self, link: Link, now: float) -> bool:
+        return not link.has_ended and link.heard_at > min(self._opened[0], now - self._wait_s)
 
     def _report(self, count: int, now: float) -> Fused:
         number, cell, told = self._next, self._cell, dict[Link, Told]()
         if block := self._blocks.get(number):
             told, block.told = {link: block.told[link] for link in self.links if link in block.told}, {}
+            self._opened.append(block.opened)
         sites = {
             link.name: link.status_of(told[link].evidence)
             if link in told

@@ -8,6 +8,7 @@ from receiver.arrays import Reals
 from receiver.wire.evidence import Evidence
 
 RECENT = 32  # messages of a site, by which it is lined up
+_FIRST_BLOCKS = 4  # in which time stamps place a site, if they can
 _SURELY_HEARD = 8.0  # evidence that a site which hears only noise hardly ever gives
 _DEAFNESS_DEVICES = 100  # declared for each site of the network, over which a site's share is averaged
 _DEAF = 0.02  # of an equal share
@@ -26,7 +27,7 @@ class Link:
     name: str  # the site's, or its address until it has spoken
     heard_at: float = -math.inf
     is_refused: bool = False
-    is_late: bool = False
+    is_late: bool = False  # it has missed a block's wait, and has not come in time since
     has_ended: bool = False
     stream: str | None = None
     offset: int | None = None  # None until it is lined up
@@ -36,13 +37,19 @@ class Link:
     recent: deque[Told] = field(default_factory=lambda: deque(maxlen=RECENT))
 
     def begin(self, stream: str, offset: int | None = None, first: int = 0) -> None:
-        self.stream, self.offset, self.stop, self.blocks, self.is_late = stream, offset, first, 0, False
+        self.stream, self.offset, self.stop, self.blocks = stream, offset, first, 0
         self.recent.clear()
 
     @property
     def frontier(self) -> float:
         """The network's first block on which it has yet to speak."""
         return -math.inf if self.offset is None else self.stop + self.offset
+
+    @property
+    def is_awaited(self) -> bool:
+        """One that is not lined up is waited for through its first blocks only."""
+        is_lost = self.offset is None and self.blocks > _FIRST_BLOCKS
+        return not (self.is_late or self.is_refused or self.has_ended or is_lost)
 
     def weigh(self, declared: Reals, sites: int) -> None:
         """Take its evidence for the devices that the network has declared."""

@@ -99,7 +99,8 @@ class Search:
             self._noise *= scale
             belief = belief._replace(levels=belief.levels / scale, unit=belief.unit / scale, noise=self._noise)
             moved += self._pass(*offered, belief, bar / null.mean)
-        return self._fit(null, probed)._replace(unsearched=self._screen.unsearched)
+        stakes = self._task.stakes(roster["cavity"], self._noise)
+        return self._fit(null, probed)._replace(unsearched=self._screen.unsearched, stakes=stakes)
 
     def _bounded(self, scale: float) -> float:
         """A factor for the noise in Σ."""

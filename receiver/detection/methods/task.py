@@ -20,9 +20,11 @@ from receiver.detection.model.residual import Residual
 LEAST_NOISE = 1e-11  # below this share of a block's energy, float64 cannot tell noise from none
 
 
-def doubt_of(probability: Reals, residual: Residual) -> float:
+def doubt_of(probability: Reals, residual: Residual, stakes: Reals | float = 1.0) -> float:
     """The standard deviation of the number of active devices, over the root of the room that the block has left."""
-    return math.sqrt(abs(float(probability @ (1 - probability))) / math.sqrt(residual.rows * residual.free_rows))
+    return math.sqrt(
+        abs(float((stakes * probability) @ (1 - probability))) / math.sqrt(residual.rows * residual.free_rows)
+    )
 
 
 class Others(NamedTuple):
@@ -53,6 +55,17 @@ class Task(NamedTuple):
 
     def screen(self) -> Screen:
         return self.dictionary.screen_of(self.told.records, self.told.favour)
+
+    def stakes(self, cavities: Reals, noise: float) -> Reals | float:
+        """A device that is known to be faint is always in doubt, but takes little of the block either way.
+
+        Its part is β² for β = γ/(γ + c), here over that of a device at the edge.
+        """
+        if not (snr := self.told.records["snr"]).any():
+            return 1.0
+        edge, floors = 10 ** (self.cell.edge_snr_db / 10), cavities / (self.told.noise_power or noise)
+        snr = np.where(snr > 0, np.minimum(snr, edge), edge)
+        return np.asarray((snr * (edge + floors) / (edge * (snr + floors))) ** 2)
 
     def representable(self, noise_power: float) -> float:
         """The nearest noise power that float64 can hold beside this block."""
@@ -97,6 +110,7 @@ class Fit(NamedTuple):
     is_propagated: bool  # its ratios are those of cavities, for which the null law is exact
     witness: "Fit | None" = None  # a search of the same block, under whose law a device must pass as well
     unsearched: Integers = Screen.unsearched  # the strangers whose turn it was not
+    stakes: Reals | float = 1.0  # (devices,): for how much a doubt about each counts
 
     @classmethod
     def of(
@@ -135,7 +149,7 @@ class Fit(NamedTuple):
 
     @property
     def doubt(self) -> float:
-        return doubt_of(self.probability, self.residual)
+        return doubt_of(self.probability, self.residual, self.stakes)
 
     def checked(self) -> "Fit":
         if not (self.ratio.max() < 1e100 and self.power.max() < 1e100 * self.noise):

@@ -136,7 +136,8 @@ class _Deafness(Check):
         if (sensitivity_db := outcome.report.get("sensitivity_db")) is None:
             return
         detections = outcome.report.get("detections", [])
-        weaker = sum(each["snr_db"] < sensitivity_db for each in detections)
+        # A site of a network is meant to hear other sites' devices faintly.
+        weaker = 0 if outcome.weighed else sum(each["snr_db"] < sensitivity_db for each in detections)
         most = max(0.2 * len(detections), 3 + 2 * self.cell.detector.ceiling * self.cell.devices)
         self._recent.append((sensitivity_db, sensitivity_db > self.cell.edge_snr_db or weaker > most))
         self._weigh(_DEAF_BLOCKS)

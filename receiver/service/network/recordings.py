@@ -58,13 +58,14 @@ def fused(
 ) -> Iterator[Fused]:
     """The site that is furthest behind always goes next. One with no offset is sought as it goes along."""
     fusion, sites = Fusion(cell, [site.name for site in pieces], "network"), {site.name: site for site in pieces}
-    feeds, turns = {}, dict.fromkeys(fusion.links, 0.0)
+    feeds = {}
     for link, feed, offset in zip(fusion.links, pieces.values(), offsets, strict=True):
         first = list(itertools.islice(feed, 1))
         feeds[link] = itertools.chain(first, feed)
         for head in first:
-            link.begin(head.stream, offset, head.number)
-            turns[link] = max(link.frontier, 0.5)
+            fusion.expect(link, head.stream, head.number, offset)
+    start = min((link.frontier for link in feeds if link.offset is not None), default=0)
+    turns = {link: max(link.frontier, start) for link in feeds}
     while turns:
         link = min(turns, key=turns.__getitem__)
         if piece := next(feeds[link], None):
@@ -117,8 +118,11 @@ def detect_sites(cell: Cell, given: Iterable[str], hints: Hints, stop: threading
         return {each.header["block"]: alignment.trace(each.ratios) for each in told if len(each.ratios)}
 
     offsets, notices = _offsets(list(files), _by_dates(cell, firsts), head), Notices()
-    earliest = min(offsets.values())
-    events.info("lined up", first_blocks=" ".join(f"{name}={n - earliest}" for name, n in offsets.items()))
+    starts = {name: first.number + offsets[name] for name, first in firsts.items() if first and name in offsets}
+    earliest = (
+        offsets[min(starts, key=starts.__getitem__)] if starts else 0
+    )  # whose block numbers the network takes
+    events.info("lined up", first_blocks=" ".join(f"{name}={n - earliest}" for name, n in starts.items()))
     feeds = {site(name): pieces(name) for name in files}
     for each in fused(cell, feeds, [offsets[name] - earliest if name in offsets else None for name in files]):
         write_data(as_line(each.report))

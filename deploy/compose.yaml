@@ -43,6 +43,13 @@ services:
     depends_on: [receiver]
     environment: [COVRX_MQTT_PASSWORD]
     command: covrx forward --log /var/log/covrx/reports.jsonl --mqtt=${MQTT:-}
+  fuse:  # SITES="--reports tcp://north:5551 --reports tcp://south:5551" docker compose … --profile sites up fuse
+    <<: *covrx
+    profiles: [sites]
+    command: >
+      covrx fuse --cell /etc/covrx/cell.toml ${SITES:-} --publish ${NETWORK:-tcp://*:5561}
+      --log /var/log/covrx/network.jsonl --log-max-mb 256 --log-keep 20
+    ports: ["${NETWORK_HOST:-127.0.0.1}:5561:5561"]  # Give NETWORK keys before you open it to other hosts.
 
 volumes:
   sockets:

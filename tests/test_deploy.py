@@ -28,7 +28,7 @@ def run(*command):
 
 def test_the_units_verify_and_restart_as_a_plain_user():
     assert "covrx" not in run(program("systemd-analyze", "systemd"), "verify", *UNITS)
-    assert len(UNITS) == 5
+    assert len(UNITS) == 6
     assert all({"User=covrx", "Restart=always"} <= set(unit.read_text().splitlines()) for unit in UNITS)
 
 
@@ -49,7 +49,9 @@ def commands():
 
 @pytest.mark.parametrize("command", list(commands()))
 def test_each_command_line_parses(command):
-    name, subcommand, *arguments = shlex.split(command)
+    name, subcommand, *arguments = shlex.split(
+        re.sub(r"\$SITES|\$\{SITES:-\}", "--reports A", command).replace("$SITE", "--site a")
+    )
     parser = typer.main.get_command({"covrx": covrx, "covsim": covsim}[name]).commands[subcommand]
     assert parser.make_context(subcommand, arguments).params["mqtt" if subcommand == "forward" else "cell"]
 

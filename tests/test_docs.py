@@ -66,6 +66,13 @@ def test_from_a_recording_to_reports(tmp_path):
     assert json.loads((tmp_path / "found.sigmf-meta").read_text())["annotations"]
 
 
+def test_from_two_recordings_to_one_log(tmp_path):
+    assert re.search(r"east: 100 ok", shell("".join(fenced(tutorial("sites.md"), "sh")), tmp_path)[0])
+    reports = [json.loads(line) for line in (tmp_path / "network.jsonl").read_text().splitlines()]
+    heard = [each["site"] for report in reports[50:] for each in report["detections"]]
+    assert (len(heard), set(heard)) == (pytest.approx(50 * 60, rel=0.05), {"west", "east"})
+
+
 def with_free_ports(page):
     with ExitStack() as stack:
         for port in "5550", "5551", "8550", "9550":

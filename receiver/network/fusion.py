@@ -80,7 +80,12 @@ class Fusion:
             link.begin(header["stream"], first=link.stop)
             link.recent.append(told)
         if link.offset is None and self._is_left_alone(link, others, now):
-            due = self._lead(link, now)
+            # Sites of one sender's stream share its numbers, which a new stream would report a second time.
+            shared = [each.offset for each in others if each.stream == link.stream and not each.has_ended]
+            if shared and shared[0] is not None:
+                self._move(link, shared[0])
+            else:
+                due = self._lead(link, now)
         elif is_ok:
             self._place(link, told)
             self._line_up(link, len(others))

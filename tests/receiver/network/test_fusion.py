@@ -138,6 +138,11 @@ def test_a_site_that_comes_back_alone_begins_a_new_stream_and_loses_nothing():
     ]
 
 
+def test_a_stalled_site_of_the_same_stream_does_not_report_its_blocks_again():
+    reports = fused(says(0, range(20)) + says(1, range(40), late=50, clock=500), 2)
+    assert [(each["stream"], each["block"]) for each in reports] == [("n", n) for n in range(40)]
+
+
 def test_a_packet_is_delivered_once_if_any_site_decodes_it():
     cell = CELL.replace(packet={"bytes": 2}, frame={"period": None})
     decoded = {"sent": [], "detections": [{"device": 7, "payload": "0a0b"}]}

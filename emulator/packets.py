@@ -49,7 +49,7 @@ def scenes(seed: int) -> dict[str, Scene]:
         "30 such devices, ETU at 180,000 symbols a second, and 0.3 cycle of Doppler a block": replace(
             moving, active=30, propagation=Propagation(20, profile="ETU", doppler_hz=hz)
         ),
-        "`--preset sensors`": SceneOptions(preset="sensors", seed=seed).scene(None),
+        "`--preset sensors`, with 10 devices": SceneOptions(preset="sensors", seed=seed).scene(None),
     }
 
 

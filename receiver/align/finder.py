@@ -179,6 +179,17 @@ class WideFinder(PulseFinder):
     def again(self, view: View, track: GridTrack) -> Sightings:
         return Finder.again(self, view, track)
 
+    def anywhere(self, view: View, guess: Guess) -> Sightings:
+        """A guess rests on one device, which may lie at either end of the window."""
+        if guess.contrast <= PROMISING:
+            return NOTHING
+        position = (guess.start - view.origin) / self._step
+        return self._wider.look(view.capture, view.block, view.origin, position, guess.frequency, view.ignored)
+
+    @cached_property
+    def _wider(self) -> Probe:
+        return Probe(self.cell, self.cell.max_delay + 1)
+
 
 class BurstFinder(Finder):
     """Of a PRACH, only the probe can tell whether it is in the window."""

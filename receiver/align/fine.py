@@ -23,8 +23,8 @@ Sightings = NDArray[np.void]
 NOTHING: Sightings = np.empty(0, SIGHTING)
 
 
-def widened(cell: Cell) -> Cell:
-    """With a symbol more at each end of its window, and half a cycle a preamble more of frequency.
+def widened(cell: Cell, spare: int = 1) -> Cell:
+    """With `spare` symbols more at each end of its window, and half a cycle a preamble more of frequency.
 
     A cell that is at a limit of size does without the first, or without both. Its symbol rate is 1. The spreads are
     a trifle smaller, so that they stay within a cell's limits.
@@ -46,7 +46,7 @@ def widened(cell: Cell) -> Cell:
     most = min(radio.max_frequency_offset + 0.5 / cell.length, MAX_FREQUENCY_OFFSET)
     if is_scanned(cell):
         most = min(radio.max_frequency_offset * _WIDER, radio.widest_offset)
-    for max_delay in cell.max_delay + 2, cell.max_delay:
+    for max_delay in cell.max_delay + 2 * spare, cell.max_delay:
         with suppress(UserError):
             return own.replace(
                 max_delay=max_delay, radio={"fractional_delay": True, "max_frequency_offset_hz": most}
@@ -57,11 +57,11 @@ def widened(cell: Cell) -> Cell:
 class Probe:
     """Finds the devices of a block whose place is known to about a symbol."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, spare: int = 1) -> None:
         self._cell, self._step, self._detector = (
             cell,
             cell.radio.samples_per_symbol,
-            Detector(widened(cell).preamble_part()),
+            Detector(widened(cell, spare).preamble_part()),
         )
 
     def look(

@@ -134,7 +134,7 @@ class GridTrack:
         latest = float(np.median(recent[-max(len(seen), _LEAST_TUNING_SIGHTINGS) :]))  # fewer would be too noisy
         if is_scanned(cell):
             # So few of so wide a spread say little of its middle, so the tuning moves only as far as it must.
-            low, high = fit.extent(self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :], 0.02)
+            low, high = fit.extent(self._seen["frequency"][-max(_TUNING_SIGHTINGS, len(seen)) :])
             return min(max(self.frequency, high - most), low + most) if high - low < 2 * most else (low + high) / 2
         if most:
             return _centre(fit.extent(recent, 0.02), seen["frequency"], most, tolerance)

@@ -182,6 +182,10 @@ class Screen:
         """Before a fit ends, try the points that were put off. Returns whether there were any."""
         return False
 
+    def raised(self, places: Reals) -> Reals | float:
+        """The factor by which what the last residual holds raises a silent device's ratio at these places."""
+        return 1.0
+
     @staticmethod
     def weight(residual: Residual) -> float:
         """The ratio that is worth one natural log of prior chance."""

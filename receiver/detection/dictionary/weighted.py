@@ -64,6 +64,9 @@ class _WeightedScreen(Screen):
         has_widened, self.unsearched = self._plain.widen(self._lifted(residual)), self._plain.unsearched
         return has_widened
 
+    def raised(self, places: Reals) -> Reals | float:
+        return self._plain.raised(places)
+
     def _lifted(self, residual: Residual) -> Residual:
         w = self._weights.adjoint_times(residual.w.T).T.copy()
         return residual._replace(w=w, gram=w.conj().T @ w)

@@ -121,9 +121,14 @@ class WideScreen(Screen):
         units, (near, there) = self._wide.energy * residual.mean_inverse / scale, self._near
         is_better = near + self.weight(residual) * self._favour * units[known] > energies[known]
         energies[known[is_better]], points[known[is_better]] = near[is_better], there[is_better]
-        units *= self._raised[self._plan.edges.searchsorted(points[:, 1], "right") - 1]
+        places = self._wide.origin + self._wide.steps * points
+        units *= self.raised(places)
         ratios = np.where(energies < 0, residual.mean, energies / units)
-        return ratios, self._wide.origin + self._wide.steps * points
+        return ratios, places
+
+    def raised(self, places: Reals) -> Reals:
+        bands = self._plan.edges[1:-1].searchsorted(places[:, 1] / self._wide.steps[1], "right")
+        return np.asarray(self._raised[bands])
 
     def widen(self, residual: Residual) -> bool:
         """Strangers get all the antennas. The known get a scan too if something is left over, as they may move."""

@@ -89,7 +89,8 @@ def _explaining(task: Task, waveform: Matrix, sure: Matrix, others: Matrix) -> i
     Of a random waveform in n dimensions, k atoms leave a share that follows Beta(n - k, k).
     """
     known = np.concatenate([task.observation.removed, sure])
-    rows, devices = len(waveform) - len(known), task.cell.devices
+    # However many rows a symbol has, a narrow source shares its band with atoms that span one dimension a symbol.
+    rows, devices = task.cell.block_length - len(known), task.cell.devices
     if (most := min(len(others), rows - 1)) < 1:
         return 0
     parts = np.asarray(np.linalg.qr(np.vstack([known, others[:most], waveform]).T, "r"))[len(known) :, -1]

@@ -187,6 +187,8 @@ class Search:
         channels[tried], channels[probed[0]] = covariance.channel[self._atom_of[tried]], probed[1]
         channels.view(float)[:] *= (math.sqrt(self._noise) * surplus / (1 + surplus))[:, None]
         others = self._others.fitted(covariance, self._held, self._held_atoms)
+        for exact in tried, probed[0]:  # the screen's own ratios allow for this already
+            roster["ratio"][exact] /= self._screen.raised(roster["place"][exact])
         return Fit.of(
             roster, surplus * roster["cavity"], channels, null, self._noise, covariance.solve, others, True
         )

@@ -7,8 +7,10 @@ import time
 import numpy as np
 import structlog
 
-from receiver.arrays import Matrix
+from receiver.arrays import Matrix, Reals
 from receiver.cell import Cell, pulse
+from receiver.detection.dictionary import is_scanned
+from receiver.detection.prior import Prior
 from receiver.detection.tracked import StreamState
 from receiver.framing import Arrival, Block
 from receiver.packets.format import transmit
@@ -41,6 +43,7 @@ def _advice(cell: Cell, needed: int) -> str:
         f"pass --workers {needed}": needed <= min(cores(), LAG),
         f"run {needed} workers on more cores, or with --scheduler": cores() < needed <= LAG,
         'set detector.method = "fast-bcd"': cell.detector.method != "fast-bcd",
+        "set detector.memory = true": is_scanned(cell) and not cell.detector.memory,
         "lower radio.max_frequency_offset_hz": cell.radio.max_frequency_offset * cell.length > 0.5,
     }
     others = "".join(f"{change}; " for change, applies in changes.items() if applies)
@@ -50,15 +53,19 @@ def _advice(cell: Cell, needed: int) -> str:
 def _seconds_a_block(cell: Cell, work: Work, active: int) -> float:
     """The lower median of a few, in this thread's own time, so that other work on the machine raises no warning."""
     rng, state, seconds = np.random.default_rng(0), StreamState(), list[float]()
+    hz = cell.radio.max_frequency_offset_hz * np.random.default_rng(1).uniform(-1, 1, cell.devices)
+    if cell.offsets_hz is not None:
+        hz = np.where(np.isnan(cell.offsets_hz), hz, cell.offsets_hz)
+    prior = Prior(frequency_offset_hz=hz) if cell.detector.memory and is_scanned(cell) else None  # as it soon is
     while len(seconds) < _BLOCKS and sum(seconds[1:]) < _BUDGET_S:
-        block, started = Block("", 1, _made_up(cell, active, rng), Arrival()), time.thread_time()
-        state = work(block, state).state or state
+        block, started = Block("", 1, _made_up(cell, active, hz, rng), Arrival()), time.thread_time()
+        state = work(block, state._replace(prior=prior)).state or state
         seconds.append(time.thread_time() - started)
     return max(statistics.median_low(seconds), 1e-6)
 
 
-def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
-    """Devices in Rayleigh fading, from the edge's level to 20 dB over it, anywhere that the cell searches."""
+def _made_up(cell: Cell, active: int, hz: Reals, rng: np.random.Generator) -> Matrix:
+    """Devices in Rayleigh fading, from the edge's level to 20 dB over it, at any delay, and at these offsets."""
 
     def gaussian(rows: int) -> Matrix:
         return rng.normal(scale=0.5**0.5, size=(rows, 2 * cell.antennas)).view(complex)
@@ -71,7 +78,7 @@ def _made_up(cell: Cell, active: int, rng: np.random.Generator) -> Matrix:
     delays = delays if radio.fractional_delay else delays.round()
     aliases = (frequencies + turn for turn in (-1, 0, 1))  # of the pulse, at one sample a symbol
     delaying = sum(pulse.spectrum(each, radio.rolloff) * np.exp(-2j * np.pi * delays * each) for each in aliases)
-    offsets = radio.max_frequency_offset * rng.uniform(-1, 1, (active, 1))
+    offsets = hz[devices, None] / radio.symbol_rate
     spectra, fine = np.fft.fft(sent), radio.rows_per_symbol
     if fine > 1:  # the rows then hold the sender's pulse alone
         spectra, frequencies = np.tile(spectra, fine), np.fft.fftfreq(cell.block_rows, 1 / fine).astype(float)

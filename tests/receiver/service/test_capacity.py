@@ -34,10 +34,11 @@ def test_the_advice_fits_the_rate_and_the_cores(cell, monkeypatch, sample_rate, 
     assert [advice in event["event"] for event in events] == [True] * bool(advice)
 
 
-@pytest.mark.parametrize("preset", ["paper", "sdr", "prach"])
+@pytest.mark.parametrize("preset", ["paper", "sdr", "sensors", "prach"])
 def test_a_made_up_block_holds_its_devices(preset):
     cell = template.parse(template.cell_text(preset=preset))
-    assert 4 <= len(Detector(cell).detect(capacity._made_up(cell, 4, np.random.default_rng(0))).devices) <= 6
+    hz = cell.radio.max_frequency_offset_hz * np.linspace(-1, 1, cell.devices)
+    assert 4 <= len(Detector(cell).detect(capacity._made_up(cell, 4, hz, np.random.default_rng(0))).devices) <= 6
 
 
 def test_a_live_receiver_warns_and_goes_on(start_receiver):

@@ -129,3 +129,11 @@ def test_four_sites_learn_to_miss_under_two_in_a_hundred_within_the_ceiling():
     (row,) = sweep(Scene(sites=4, seed=1), "network", blocks=300)
     assert row["miss_rate"] < 0.02
     assert row["false_alarm_rate"] < 1.5e-3
+
+
+@pytest.mark.long
+def test_a_live_run_of_two_sites_is_scored_at_the_site_that_heard_each_device(start, air):
+    options = "--sites=2", "--cell=cell.toml", "--active=12", "--spread-db=6", "--blocks=60", "--rate=10", "--json"
+    score = json.loads(start("covsim", "live", *options).succeeds().stdout)
+    assert score["blocks"] == 60
+    assert score["miss_rate"] < 0.2  # of 720 active devices

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: live test test-long lint lock fuzz soak drift steer reliability priors remembering
+.PHONY: live test test-long lint lock fuzz soak drift steer reliability priors network remembering
 
 live: .venv/.run
 	@$(BIN)/covsim live $(ARGS)
@@ -18,7 +18,7 @@ fuzz: .venv/.dev
 soak: .venv/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
-drift steer reliability priors remembering: .venv/.dev
+drift steer reliability priors network remembering: .venv/.dev
 	$(BIN)/python -m tests.$@ $(ARGS)
 
 lint: .venv/.dev

@@ -62,7 +62,7 @@ def plan(
     workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: one a core]")] = None,
     as_json: Json = False,
 ) -> None:
-    """Find the shortest block that serves a network, for each number of antennas, and write its cell file."""
+    """Find the shortest block that serves your devices, for each number of antennas, and write its cell file."""
     from emulator.plan import command
     from emulator.plan.needs import Design, Needs
     from receiver import progress
@@ -229,7 +229,7 @@ def sweep(
             "--methods",
             "--method",
             help="The receiver's; memory, amp, omp, cs, paper, sync, genie, correlator; or FILE.py:NAME."
-            " Add parameters and a label like 'mine.py:amp(rounds=10)=AMP'.",
+            " With --sites: network, any-site. Add parameters and a label like 'mine.py:amp(rounds=10)=AMP'.",
         ),
     ] = None,
     estimate_noise: Annotated[

@@ -37,8 +37,10 @@ tests:
       - {series: 'covrx_latency_seconds_bucket{instance="ill", le="0.5"}', values: 0+100x150}
       - {series: 'covrx_latency_seconds_bucket{instance="ill", le="+Inf"}', values: 0+1400x150}
       - {series: 'process_start_time_seconds{job="covrx", instance="ill"}', values: 0+60x150}
+      - {series: 'covrx_site_blocks_total{instance="sound", site="a", status="down"}', values: 0x143 50x7}
+      - {series: 'covrx_site_blocks_total{instance="ill", site="a", status="down"}', values: 0+1500x150}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 148m
         exp_samples:
-          - {labels: '{instance="ill"}', value: 12}
+          - {labels: '{instance="ill"}', value: 13}

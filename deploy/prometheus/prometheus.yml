@@ -7,4 +7,4 @@ rule_files: [rules.yml]
 scrape_configs:
   - job_name: covrx
     static_configs:
-      - targets: ["127.0.0.1:9550"]
+      - targets: ["127.0.0.1:9550"]  # and 127.0.0.1:9560 for a network of sites

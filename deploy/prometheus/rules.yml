@@ -67,3 +67,8 @@ groups:
         expr: changes(process_start_time_seconds{job="covrx"}[15m]) > 2
         labels: {severity: warning}
         annotations: {summary: "The receiver keeps restarting"}
+      - alert: CovrxSiteDown
+        expr: rate(covrx_site_blocks_total{status="down"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The network keeps missing the site {{ $labels.site }}"}

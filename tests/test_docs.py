@@ -100,6 +100,7 @@ def test_from_a_radio_to_a_live_monitor(start, tmp_path):
         each.succeeds()
 
 
+@pytest.mark.long
 def test_your_own_method_against_the_others(tmp_path):
     page = tutorial("method.md")
     for name, code in re.findall(r"Save this as `(\S+)`:\n\n```python\n(.*?)```", page, re.S):

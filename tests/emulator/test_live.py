@@ -61,6 +61,7 @@ def test_when_one_process_ends_all_do(start, cell_file, victim, number, status, 
     assert not children
 
 
+@pytest.mark.long
 def test_the_scenes_options_reach_the_emulator(start, cell_file, tmp_path):
     options = ("--blocks", 10, "--active", 5, "--path-loss", "--random-load", "--seed", 4, "--log", "log.jsonl")
     start("covsim", "live", "--cell", cell_file, *options).succeeds()
@@ -69,6 +70,7 @@ def test_the_scenes_options_reach_the_emulator(start, cell_file, tmp_path):
     assert max(detection["snr_db"] for block in found for detection in block) > 16
 
 
+@pytest.mark.long
 def test_the_sdr_preset_runs_every_impairment_together(start):
     live = start("covsim", "live", "--preset", "sdr", "--blocks", 10, "--rate", 10, "--json").succeeds()
     summary = json.loads(live.stdout)

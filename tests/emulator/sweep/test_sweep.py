@@ -236,6 +236,7 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_give_the_same_counts(
     assert tables[0] == tables[1] == tables[2]
 
 
+@pytest.mark.long
 def test_a_presets_faults_and_load_follow_the_axes(start, tmp_path):
     axes = "--antennas", "4,8", "--devices", 30, "--length", 24
     start("covsim", "sweep", "--preset", "sdr", *axes, "--blocks", 1, "--workers", 1, "--out", "out").succeeds()

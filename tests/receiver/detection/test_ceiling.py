@@ -74,7 +74,7 @@ def test_too_many_devices_are_flagged(paper_cell, noise_power, antennas, active,
 def test_a_load_that_four_antennas_can_only_seem_to_resolve_is_flagged(paper_cell):
     """Strong devices can make a wrong fit look clean. Some of these blocks are resolved, and need no flag."""
     scene = Scene(paper_cell.replace(antennas=4), 90, 24, propagation=Propagation(30))
-    failed = [found for found in score(scene, 40)[2] if len(found.devices) < 0.8 * 90]
+    failed = [found for found in score(scene, 90)[2] if len(found.devices) < 0.8 * 90]
     assert len(failed) >= 3
     assert all(found.saturated for found in failed)
 

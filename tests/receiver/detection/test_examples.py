@@ -23,6 +23,7 @@ def reports(start, tmp_path, monkeypatch):
     return reports
 
 
+@pytest.mark.long
 def test_the_strong_satellites_are_where_a_correlator_puts_them(reports):
     expected = {26: (899.75, 500), 31: (289.75, 0), 29: (413.25, -2000), 16: (989.5, 2500), 32: (691.5, -3500)}
     first, _ = reports("gps_codes.py", "gps.toml", shared("radio/air/gps_l1_4MHz.ci8"), "--swap-iq")

@@ -59,6 +59,7 @@ def test_the_table_counts_a_row_that_fails():
         table.chosen("B4,B1")
 
 
+@pytest.mark.long
 def test_the_command_prints_each_rows_margin(start):
     lines = start("covsim", "prach", "--formats", "c0", "--occasions", 3, "--workers", 1).succeeds().stdout
     assert (lines.count("| C0 |"), "no certification" in lines) == (8, True)
@@ -125,6 +126,7 @@ def test_an_offset_that_would_turn_one_preamble_into_another_is_refused():
         prach_cell(0, zone=1, max_frequency_offset_hz=700.0)
 
 
+@pytest.mark.long
 def test_the_preset_is_emulated_detected_and_granted(start, tmp_path):
     live = start("covsim", "live", "--preset", "prach", "--blocks", 6, "--rate", 5, "--json", "--log", "log.jsonl")
     summary = json.loads(live.succeeds().stdout)

@@ -21,6 +21,7 @@ def air(tmp_path):
     return Scene(Cell.load(tmp_path / "cell.toml"), sites=2, seed=1, spread_db=6).scene(12)
 
 
+@pytest.mark.long
 def test_undated_recordings_that_start_apart_give_the_same_log_each_time(start, tmp_path, air):
     west, east = (np.concatenate([each.samples for each in chunks(site, "", 70)]) for site in air.all)
     np.save(tmp_path / "west.npy", west[25 * air.cell.period :])

@@ -30,6 +30,7 @@ def decoded(lines):
     return [(each["device"], each["payload"]) for report in reports for each in report.get("detections", [])]
 
 
+@pytest.mark.long
 def test_a_recording_gives_its_payloads_and_another_seed_a_warning(start, cell_file, tmp_path):
     start("covsim", "record", "air", "--cell", cell_file, "--blocks", 6, "--active", 5).succeeds()
     sent = said(tmp_path / "air.sigmf-meta")

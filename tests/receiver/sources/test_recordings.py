@@ -303,6 +303,7 @@ def test_annotations_of_the_truth_and_of_detections_agree(start, cell_file, capt
 
 
 def test_a_recorded_stream_replays_with_its_gap(start, cell, cell_file):
+    """The second stream was heard with a memory of the first, which its replay lacks."""
     cell_file.write_text(cell_file.read_text().replace("noise_power", "# noise_power"))
     samples = np.concatenate([Scene(cell, 4, 0).draw(n)[0] for n in range(50)])
     with Publisher(ANY_PORT) as sender:
@@ -320,5 +321,7 @@ def test_a_recorded_stream_replays_with_its_gap(start, cell, cell_file):
         r for name in ("saved", "saved-2") for r in reports_of(start("covrx", "detect", name, "--cell", cell_file))
     ]
     for key in ("block", "count", "status", "noise_power", "detections"):
-        assert [report.get(key) for report in replayed] == [report.get(key) for report in live]
+        assert [report.get(key) for report in replayed[:-1]] == [report.get(key) for report in live[:-1]]
+    again, first = ([(each["device"], each["delay"]) for each in log[-1]["detections"]] for log in (replayed, live))
+    assert (again, len(first)) == (first, 4)
     assert [(r["block"], r["count"]) for r in live if r["status"] != "ok"] == [(0, 1), (15, 5)]

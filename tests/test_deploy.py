@@ -60,7 +60,7 @@ def test_each_command_line_parses(command):
 def test_kernels_are_cached_outside_the_install_and_need_no_cache_at_all(tmp_path):
     code = """if True:
         from receiver.detection.kernels.quantile import quantile
-        quantile(4, 0.0, 0.1)
+        quantile(4, 0.0, 0.1, 1.0, 0.0, 0.0)
         print(sum(quantile.stats.cache_hits.values()), quantile.stats.cache_path)
     """
 

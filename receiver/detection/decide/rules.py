@@ -89,7 +89,9 @@ def _needless_below(task: Task, fit: Fit, law: Law, usual: float, gain: float) -
     missed = min(saved / (_MISS_PRICE * (1 + np.count_nonzero(fit.ratio > usual))), _HEARD)
     floor = min(_edge_reaches(task, fit, _EDGE_DOUBT * gain, missed), float(law.at(_FAR_FEWER * rate)))
     # Devices crowd around it if the cell's edge is set too high, or if weak ones have passed for noise.
-    is_wrong = np.count_nonzero((fit.ratio > usual) & (fit.ratio < _AROUND * floor)) > 1 + 3 * rate * devices
+    # They are counted from a tenth of the ceiling, where two silent ones seldom pass together.
+    crowd = np.count_nonzero((fit.ratio > law.at(0.1 * rate)) & (fit.ratio < _AROUND * floor))
+    is_wrong = crowd > 1 + 0.3 * rate * devices
     return floor if floor > usual and not is_wrong else 0.0
 
 

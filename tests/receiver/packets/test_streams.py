@@ -88,7 +88,7 @@ def test_a_live_run_and_a_sweep_score_payloads(start, cell_file, tmp_path):
     score = json.loads(live.succeeds().stdout)
     assert (score["packet_loss_rate"], score["first_attempts"], score["wrong_payloads"]) == (0, 40, 0)
     assert "5 readings: device" in live.stderr
-    axes = "--active", 25, "--packet-symbols", "56,252", "--blocks", 3, "--workers", 1
+    axes = "--active", 25, "--snr-db", -6, "--packet-symbols", "56,252", "--blocks", 3, "--workers", 1
     start("covsim", "sweep", "--cell", cell_file, *axes, "--out", "study").succeeds()
     short, long = csv.DictReader((tmp_path / "study/results.csv").read_text().splitlines())
     assert float(short["packet_loss_rate"]) > 0.5 > 0.05 > float(long["packet_loss_rate"])

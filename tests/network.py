@@ -61,10 +61,11 @@ class Network:
             (self.folder / f"{name}.killed.txt").write_text(self.running.pop(name).stderr)
 
 
-def run(network, minutes, seed):
+def run(network, minutes, seed, follow):
     """Returns when each reading was sent, and each process's megabytes and processor seconds through the run."""
     if not (file := network.folder / "cell.toml").exists():
         print(network.command("covsim", "plan", *PLAN).succeeds().stdout)
+    if follow:
         file.write_text(file.read_text().replace("# follow = false", "follow = true"))
     cell = Cell.load(file)
     assert cell.detector.memory and cell.packet
@@ -123,12 +124,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10.0, help="of air")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--follow", action="store_true", help="clocks drift, and each site follows its own")
     parser.add_argument("--folder", type=Path, help="keeps the logs. A cell.toml there stands in for the plan")
     options = parser.parse_args()
     with ExitStack() as stack:
         folder = options.folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="covrx-")))
         network = Network(folder.absolute(), stack)
-        tell(network, *run(network, options.minutes, options.seed))
+        tell(network, *run(network, options.minutes, options.seed, options.follow))
 
 
 if __name__ == "__main__":

@@ -128,6 +128,8 @@ def _alignment(cell: Cell, seen: Sightings, guess: Guess) -> Alignment:
     if abs(drift.value) > 2 * drift.error:
         positions = positions - drift.value * seen["block"]
     low, high = fit.extent(positions)
+    if high - low > cell.max_delay + 0.5:  # more than the window holds, so an end may be a false sighting
+        low, high = fit.extent(positions, 0.02)
     start = (low + high - cell.max_delay) / 2
     if not cell.radio.fractional_delay:
         start = fit.with_whole_delays(start, positions)
